@@ -1,0 +1,152 @@
+"""Reads a bundle, and refuses one that is damaged, malformed or from another version."""
+
+import hashlib
+import io
+
+from tivaguard_device._arrays import Array, all_finite, np, unpack
+from tivaguard_shared import _bundle_schema as schema
+from tivaguard_shared._cbor import CborError, read_item
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from os import PathLike
+    from typing import Any, BinaryIO
+
+_SECTIONS = ("format", "version", "patient", "settings", "pid", "models", "dynamics", "kernels", "sha256")
+
+
+class BundleError(ValueError):
+    """The file cannot be trusted. The message says why."""
+
+
+class Bundle:
+    """A checked bundle, as `load_bundle` returns it.
+
+    `patient` and `settings` are dictionaries with the keys of docs/bundle.md.
+    """
+
+    def __init__(self, document: "dict[str, Any]") -> None:
+        self.patient: dict[str, Any] = document["patient"]
+        self.settings: dict[str, float] = document["settings"]
+        self.model_ids: list[str] = document["models"].pop("id")
+        self.sha256: bytes = document["sha256"]
+        self._pid: dict[str, float] = document["pid"]
+        self._models: dict[str, list[float]] = document["models"]
+        self._dynamics: dict[str, bytes] = document["dynamics"]
+        self._facets: list[bytes] = document["kernels"]["facets"]
+        self._vertices: list[bytes] = document["kernels"]["vertices"]
+
+
+def load_bundle(source: "str | PathLike[str] | bytes") -> Bundle:
+    """Read a bundle from a path or from its bytes. Raises `BundleError` for anything but a sound one."""
+    try:
+        with io.BytesIO(source) if isinstance(source, (bytes, bytearray)) else open(source, "rb") as stream:
+            size = _check_envelope(stream)
+            stream.seek(0)
+            document = read_item(stream, size)
+    except OSError as error:
+        raise BundleError(f"cannot read the bundle: {error}")
+    except CborError as error:
+        raise BundleError(f"the bundle is malformed: {error}")
+    _check_document(document)
+    return Bundle(document)
+
+
+def _check_envelope(stream: "BinaryIO") -> int:
+    """Check the name, size and digest in small pieces, before anything is parsed. Returns the size."""
+    if stream.read(1 + len(schema.MAGIC))[1:] != schema.MAGIC:
+        raise BundleError("this is not a tivaguard bundle")
+    size = stream.seek(0, 2)
+    if size > schema.MAX_BYTES:
+        raise BundleError(f"the bundle is over the limit of {schema.MAX_BYTES} bytes")
+    stream.seek(0)
+    digest = hashlib.sha256()
+    for left in range(size - schema.DIGEST_BYTES, 0, -512):
+        digest.update(stream.read(min(left, 512)))
+    if digest.digest() != stream.read(schema.DIGEST_BYTES):
+        raise BundleError("the bundle is damaged or incomplete: its checksum does not match")
+    return size
+
+
+def _check_document(document: "Any") -> None:
+    _require(isinstance(document, dict), "the top level")
+    version = document.get("version")
+    if type(version) is not int or version != schema.VERSION:
+        raise BundleError(
+            f"the bundle has format version {version!r:.20}; this release reads {schema.VERSION}"
+        )
+    _check_keys(document, _SECTIONS, "the top level")
+    _require(isinstance(document["sha256"], bytes), "sha256")
+    _check_numbers(document["patient"], schema.PATIENT, "patient", ("sex", "pk"))
+    _require(document["patient"]["sex"] in ("f", "m") and _is_name(document["patient"]["pk"]), "patient")
+    _check_numbers(document["settings"], schema.SETTINGS, "settings")
+    _require(type(document["settings"]["sample_s"]) is int, "settings.sample_s")
+    _check_numbers(document["pid"], schema.PID, "pid")
+    count = _check_models(document["models"])
+    _check_dynamics(document["dynamics"], count)
+    _check_kernels(document["kernels"], count)
+
+
+def _check_models(models: "Any") -> int:
+    _check_keys(models, ("id",) + tuple(schema.MODELS), "models")
+    ids = models["id"]
+    _require(isinstance(ids, list) and all(_is_name(name) for name in ids), "models.id")
+    _require(0 < len(ids) == len(set(ids)), "models.id")
+    for key, bounds in schema.MODELS.items():
+        _require(_is_list(models[key], len(ids)), "models." + key)
+        _require(all(schema.in_range(value, bounds) for value in models[key]), "models." + key)
+    return len(ids)
+
+
+def _check_dynamics(dynamics: "Any", count: int) -> None:
+    _check_keys(dynamics, schema.DYNAMICS, "dynamics")
+    for key in schema.DYNAMICS:
+        table = _matrix(dynamics[key], 5, (3 + count, 3 + count), "dynamics." + key)
+        # The guard divides by the effect of a dose.
+        _require(key == "lagged" or bool(np.min(table[:, 4]) > 0), "dynamics." + key)
+
+
+def _check_kernels(kernels: "Any", count: int) -> None:
+    _check_keys(kernels, ("facets", "vertices"), "kernels")
+    _require(_is_list(kernels["facets"], count) and _is_list(kernels["vertices"], count), "kernels")
+    for raw in kernels["facets"]:
+        facets = _matrix(raw, 4, (1, schema.MAX_FACETS), "kernels.facets")
+        # Each row bounds something from above, and each state is bounded.
+        bounding = np.min(np.max(facets, axis=1)) > 0 and np.min(np.max(facets, axis=0)) > 0
+        _require(bool(np.min(facets) >= 0 and bounding), "kernels.facets")
+    for raw in kernels["vertices"]:
+        vertices = _matrix(raw, 4, (5, schema.MAX_VERTICES), "kernels.vertices")
+        _require(bool(np.min(vertices) >= 0), "kernels.vertices")
+
+
+def _matrix(raw: "Any", columns: int, rows: tuple[int, int], where: str) -> Array:
+    _require(isinstance(raw, bytes) and len(raw) % (4 * columns) == 0, where)
+    _require(rows[0] <= len(raw) // (4 * columns) <= rows[1], where)
+    matrix = unpack(raw, columns)
+    _require(all_finite(matrix), where)
+    return matrix
+
+
+def _check_numbers(
+    section: "Any", ranges: "dict[str, Any]", where: str, others: tuple[str, ...] = ()
+) -> None:
+    _check_keys(section, tuple(ranges) + others, where)
+    for key, bounds in ranges.items():
+        _require(schema.in_range(section[key], bounds), where + "." + key)
+
+
+def _check_keys(section: "Any", keys: tuple[str, ...], where: str) -> None:
+    _require(isinstance(section, dict) and set(section) == set(keys), where)
+
+
+def _is_list(value: "Any", length: int) -> bool:
+    return isinstance(value, list) and len(value) == length
+
+
+def _is_name(value: "Any") -> bool:
+    return isinstance(value, str) and 0 < len(value) <= schema.MAX_ID_LENGTH
+
+
+def _require(condition: bool, where: str) -> None:
+    if not condition:
+        raise BundleError("the bundle has a missing, unknown or impossible entry in " + where)

@@ -1,0 +1,140 @@
+"""One sample's path from readings to rate."""
+
+from tivaguard_device._arrays import unpack
+from tivaguard_device._bundle import Bundle
+from tivaguard_device.control._decision import Decision
+from tivaguard_device.control._falsifier import POLICIES
+from tivaguard_device.control._guard import UNKNOWN, Guard, Headroom, limit
+from tivaguard_device.control._pid import Pid
+from tivaguard_device.control._predictor import Predictor
+from tivaguard_device.control._pressure import PressureWatch
+from tivaguard_device.control._projection import INNER_SCALE, blend_weight
+from tivaguard_device.control._readings import DELIVERED_MG, DOH, MAP_MMHG, REQUEST_MG_H, within
+from tivaguard_shared._bundle_schema import BASELINE_MMHG
+
+LIGHT_DOH = 60
+_DOH_LOST_S = 15
+
+
+class Controller:
+    """Closed-loop propofol for a patient who starts drug-free, limited by the bundle's kernels.
+
+    `policy` is "robust", "paper" or "none". `feedback` is "per-model" or the paper's "worst-case".
+    `map_timeout_s` is how long a gap in pressure may last before it alarms; raise it for a cuff.
+    """
+
+    def __init__(
+        self,
+        bundle: Bundle,
+        baseline_map_mmhg: float,
+        *,
+        policy: str = "robust",
+        feedback: str = "per-model",
+        blend: bool = True,
+        map_timeout_s: float = 45,
+    ) -> None:
+        # A limit that was compiled from a floor in mmHg is too loose for a lower baseline.
+        lowest_mmhg = max(BASELINE_MMHG[0], bundle.settings["baseline_min_mmhg"])
+        if within(baseline_map_mmhg, (lowest_mmhg, BASELINE_MMHG[1])) is None:
+            raise ValueError(f"baseline_map_mmhg must be from {lowest_mmhg:g} to {BASELINE_MMHG[1]}")
+        if policy not in POLICIES:
+            raise ValueError("policy must be robust, paper or none")
+        if feedback not in ("per-model", "worst-case"):
+            raise ValueError("feedback must be per-model or worst-case")
+        if within(map_timeout_s, (1, 900)) is None:
+            raise ValueError("map_timeout_s must be from 1 to 900")
+        self._baseline_mmhg = float(baseline_map_mmhg)
+        self._sample_s = bundle.settings["sample_s"]
+        self._map_timeout_s = map_timeout_s
+        self._vertices = bundle._vertices if blend else None
+        self._predictor = Predictor(bundle)
+        self._falsifier = POLICIES[policy](bundle)
+        self._pressure = PressureWatch(bundle.settings)
+        self._pid = Pid(bundle)
+        self._guard = Guard(bundle, feedback == "worst-case")
+        self._wanted_mg_h = 0.0
+        self._doh_gap_s = 0.0
+        self._map_gap_s = 0.0
+
+    def step(
+        self,
+        delivered_mg: float,
+        doh: float | None,
+        map_mmhg: float | None,
+        *,
+        request_mg_h: float | None = None,
+    ) -> Decision:
+        """Decide the rate for the next sample. Call it once every `sample_s`.
+
+        `delivered_mg` is all the drug given since the last call. If it is not a number from 0 to 2000,
+        this raises ValueError and changes nothing: stop the pump until the true amount is known.
+        A reading that is None, not finite or out of range counts as missing.
+        `request_mg_h` replaces the PID's wish with yours, under the same limits.
+        """
+        dose_mg = within(delivered_mg, DELIVERED_MG)
+        if dose_mg is None:
+            raise ValueError(f"delivered_mg must be a number from 0 to 2000, not {delivered_mg!r}")
+        doh = within(doh, DOH)
+        map_mmhg = within(map_mmhg, MAP_MMHG)
+        drop_pct = None if map_mmhg is None else 100 * (1 - map_mmhg / self._baseline_mmhg)
+
+        decision = Decision()
+        self._predict(decision, dose_mg)
+        self._falsify(decision, drop_pct)
+        self._want(decision, dose_mg, doh, request_mg_h)
+        headroom = self._guard.headroom(self._predictor.state, decision.standing)
+        decision.safe_max_mg_h = 0.0 if self._pressure.low else headroom.ceiling_mg_h
+        decision.blend = self._project(headroom)
+        # Drug pushes the state outward through every face, so the paper's safety-preserving input is 0.
+        decision.rate_mg_h = limit((1 - decision.blend) * decision.wanted_mg_h, decision.safe_max_mg_h)
+        self._raise_alarms(decision, doh, drop_pct, headroom)
+        return decision
+
+    def _predict(self, decision: Decision, dose_mg: float) -> None:
+        self._predictor.advance(dose_mg)
+        decision.predicted_drop_pct = self._predictor.drops_pct()
+
+    def _falsify(self, decision: Decision, drop_pct: float | None) -> None:
+        self._pressure.update(drop_pct)
+        self._falsifier.update(decision.predicted_drop_pct, drop_pct)
+        decision.standing = list(self._falsifier.standing)
+        decision.changes = self._falsifier.changes
+        pairs = zip(decision.predicted_drop_pct, decision.standing)
+        decision.worst_case_drop_pct = max(drop for drop, stands in pairs if stands)
+
+    def _want(
+        self, decision: Decision, dose_mg: float, doh: float | None, request_mg_h: float | None
+    ) -> None:
+        # A bolus by hand must not teach the PID to ask for more.
+        self._pid.track(min(dose_mg * 3600 / self._sample_s, self._wanted_mg_h))
+        wanted_mg_h: float | None = self._pid.want_mg_h(doh)
+        if request_mg_h is not None:
+            wanted_mg_h = within(request_mg_h, REQUEST_MG_H)
+        if wanted_mg_h is None:
+            decision.alarms.append("bad-request")
+        self._wanted_mg_h = decision.wanted_mg_h = limit(wanted_mg_h or 0.0, self._guard.rate_max_mg_h)
+
+    def _project(self, headroom: Headroom) -> float:
+        if self._vertices is None or headroom.gauge <= INNER_SCALE:
+            return 0.0
+        if headroom.gauge >= 1 - 1e-5:
+            return 1.0
+        vertices = unpack(self._vertices[headroom.model], 4)
+        return blend_weight(vertices, self._guard.facets(headroom.model), headroom.point, headroom.gauge)
+
+    def _raise_alarms(
+        self, decision: Decision, doh: float | None, drop_pct: float | None, headroom: Headroom
+    ) -> None:
+        self._doh_gap_s = self._doh_gap_s + self._sample_s if doh is None else 0
+        self._map_gap_s = self._map_gap_s + self._sample_s if drop_pct is None else 0
+        held_back = decision.rate_mg_h < decision.wanted_mg_h or decision.safe_max_mg_h == 0
+        for name, active in (
+            ("bad-state", headroom.gauge == UNKNOWN),
+            ("pressure-low", self._pressure.low),
+            ("too-light", held_back and self._pid.doh > LIGHT_DOH),
+            ("no-model-fits", self._falsifier.exhausted),
+            ("doh-lost", self._doh_gap_s >= _DOH_LOST_S),
+            ("map-lost", self._map_gap_s >= self._map_timeout_s),
+        ):
+            if active:
+                decision.alarms.append(name)

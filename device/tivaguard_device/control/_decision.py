@@ -1,0 +1,20 @@
+"""What the controller returns for one sample."""
+
+
+class Decision:
+    """One sample's result. As constructed, it gives no drug. docs/api.md describes each field."""
+
+    def __init__(self) -> None:
+        self.rate_mg_h = 0.0
+        self.wanted_mg_h = 0.0
+        self.safe_max_mg_h = 0.0
+        self.blend = 0.0
+        self.worst_case_drop_pct = 0.0
+        self.predicted_drop_pct: list[float] = []
+        self.standing: list[bool] = []
+        self.changes: list[tuple[str, bool, str]] = []
+        self.alarms: list[str] = []
+
+    @property
+    def models_standing(self) -> int:
+        return sum(self.standing)

@@ -1,0 +1,57 @@
+"""Predicts concentrations and each model's pressure drop from the drug that was delivered.
+
+The state is (Cp, C2, C3, then one Ce for each model), in mg/L.
+"""
+
+from tivaguard_device._arrays import Array, np, unpack, vector, zeros
+from tivaguard_device._bundle import Bundle
+
+
+class Transition:
+    """The exact change of the state over one stretch of time, with a dose spread evenly over it."""
+
+    def __init__(self, raw: bytes) -> None:
+        table = unpack(raw, 5)
+        self._from_pk = table[:, :3]
+        self.from_self = table[:, 3]
+        self.from_mg = table[:, 4]
+
+    def increment(self, state: Array, dose_mg: float) -> Array:
+        change: Array = np.dot(self._from_pk, state[:3]) + self.from_self * state + self.from_mg * dose_mg
+        return change
+
+
+class Predictor:
+    def __init__(self, bundle: Bundle) -> None:
+        models = bundle._models
+        count = len(bundle.model_ids)
+        self.state = zeros(3 + count)
+        self._rounded_off = zeros(3 + count)
+        self._sample = Transition(bundle._dynamics["sample"])
+        # A delay is whole samples, waited out in a queue, and a part of one, taken off the step.
+        self._lagged = Transition(bundle._dynamics["lagged"])
+        self._lags = [int(delay_s // bundle.settings["sample_s"]) for delay_s in models["delay_s"]]
+        self._queue = [zeros(3 + count)] * (max(self._lags) + 1)
+        self._emax_pct = vector(models["emax_pct"])
+        self._ec50_mg_l = vector(models["ec50_mg_l"])
+        self._hill = vector(models["hill"])
+        self._gain_pct_l_mg = vector(models["gain_pct_l_mg"])
+
+    def advance(self, delivered_mg: float) -> None:
+        """Move one sample on."""
+        self._queue.pop()
+        self._queue.insert(0, self.state + self._lagged.increment(self.state, delivered_mg))
+        # Kahan's sum: C3 moves by parts in 10,000 a sample, and float32 would drop some of each change.
+        change = self._sample.increment(self.state, delivered_mg) + self._rounded_off
+        state = self.state + change
+        self._rounded_off = change - (state - self.state)
+        self.state = state
+
+    def drops_pct(self) -> list[float]:
+        """The fall in pressure that each model expects now, its delay included."""
+        queue = self._queue
+        ce_mg_l = np.maximum(vector([queue[lag][3 + model] for model, lag in enumerate(self._lags)]), 0.0)
+        # Each model uses one of the two forms; the other's coefficient is zero.
+        hill_pct = self._emax_pct - self._emax_pct / ((ce_mg_l / self._ec50_mg_l) ** self._hill + 1.0)
+        drops: list[float] = (hill_pct + self._gain_pct_l_mg * ce_mg_l).tolist()
+        return drops

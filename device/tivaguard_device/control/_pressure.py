@@ -1,0 +1,41 @@
+"""Decides whether the *measured* pressure is past the limit, whatever the models say."""
+
+_CONFIRM_S = 20
+_SCATTER_READINGS = 12
+
+
+class PressureWatch:
+    """Low at once if noise cannot explain a reading; otherwise once no reading has disagreed for 20 s.
+
+    Only readings within the limit end it: a gap is no sign of recovery.
+    """
+
+    def __init__(self, settings: dict[str, float]) -> None:
+        self.low = False
+        self._limit_pct = settings["limit_pct"]
+        self._noise_bound_pct = settings["noise_bound_pct"]
+        self._sample_s = settings["sample_s"]
+        self._last_pct: float | None = None
+        self._scatter_pct = 0.0
+        self._disagreed_s = 0.0
+
+    def update(self, drop_pct: float | None) -> None:
+        if drop_pct is not None:
+            if drop_pct > self._limit_pct + self._scatter_pct:
+                self.low = True
+            self._learn_scatter(drop_pct)
+        if self._last_pct is None or (self._last_pct > self._limit_pct) == self.low:
+            self._disagreed_s = 0
+            return
+        self._disagreed_s += self._sample_s
+        if self._disagreed_s > _CONFIRM_S:
+            self.low = not self.low
+            self._disagreed_s = 0
+
+    def _learn_scatter(self, drop_pct: float) -> None:
+        if self._last_pct is not None:
+            # Uniform noise within +-a moves by 2a/3 between readings, on average.
+            width_pct = 1.5 * abs(drop_pct - self._last_pct)
+            self._scatter_pct += (width_pct - self._scatter_pct) / _SCATTER_READINGS
+            self._scatter_pct = min(self._scatter_pct, self._noise_bound_pct)
+        self._last_pct = drop_pct

@@ -1,0 +1,22 @@
+"""Sorts inputs into numbers that can be believed and readings that count as missing."""
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+# A BIS monitor sends 0 for no signal. An arterial line reads near 0 until it is in, and far too high
+# while it is flushed.
+DOH = (0.05, 100)
+MAP_MMHG = (20, 250)
+DELIVERED_MG = (0, 2000)
+REQUEST_MG_H = (-1e30, 1e30)
+
+
+def within(value: "Any", bounds: tuple[float, float]) -> float | None:
+    """`value` as a float, or None if it is not a number within `bounds`."""
+    try:
+        if not isinstance(value, bool) and bounds[0] <= value <= bounds[1]:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    return None

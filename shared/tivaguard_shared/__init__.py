@@ -1,0 +1,1 @@
+"""What the host and the board must agree on. Nothing here is public API."""
