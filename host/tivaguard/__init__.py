@@ -1,0 +1,43 @@
+"""Host tools of tivaguard, a blood-pressure safety system for closed-loop propofol research.
+
+Not a medical device. The names below are the public API (docs/api.md); a module whose name starts with an
+underscore is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tivaguard._errors import InputError as InputError
+    from tivaguard._errors import InputWarning as InputWarning
+    from tivaguard.export._bundle import compile_bundle as compile_bundle
+    from tivaguard.export._settings import PidTuning as PidTuning
+    from tivaguard.export._settings import Settings as Settings
+    from tivaguard.models._patient import Patient as Patient
+    from tivaguard.models._sets import load_models as load_models
+    from tivaguard.models._sets import load_patients as load_patients
+    from tivaguard.simulation._loop import simulate as simulate
+    from tivaguard.simulation._run import Run as Run
+    from tivaguard.simulation._scenario import Scenario as Scenario
+
+# Imported on first use, so that each command pays only for the libraries it needs.
+_HOMES = {
+    "InputError": "_errors",
+    "InputWarning": "_errors",
+    "Patient": "models._patient",
+    "PidTuning": "export._settings",
+    "Run": "simulation._run",
+    "Scenario": "simulation._scenario",
+    "Settings": "export._settings",
+    "compile_bundle": "export._bundle",
+    "load_models": "models._sets",
+    "load_patients": "models._sets",
+    "simulate": "simulation._loop",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tivaguard' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"tivaguard.{_HOMES[name]}"), name)

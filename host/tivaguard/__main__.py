@@ -1,0 +1,5 @@
+import sys
+
+from tivaguard.cli._main import main
+
+sys.exit(main())

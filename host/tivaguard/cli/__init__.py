@@ -1,0 +1,1 @@
+"""The `tivaguard` command: one file for each subcommand."""

@@ -1,0 +1,45 @@
+"""The limits and tuning that a bundle is compiled for."""
+
+from dataclasses import dataclass, field
+
+from tivaguard._errors import InputError, check_range, check_whole
+from tivaguard_shared import _bundle_schema as schema
+
+
+@dataclass(frozen=True, kw_only=True)
+class PidTuning:
+    """`gain_mg_kg_h` is per point of DoH. docs/design.md says how the defaults were chosen."""
+
+    target_doh: float = 50
+    gain_mg_kg_h: float = 0.6
+    integral_s: float = 330
+    derivative_s: float = 35
+    filter_s: float = 15
+    tracking_s: float = 60
+
+    def __post_init__(self) -> None:
+        for name, bounds in schema.PID.items():
+            object.__setattr__(self, name, check_range(name, getattr(self, name), bounds))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The defaults are the paper's constraints. docs/files.md describes each field."""
+
+    limit_pct: float = 50
+    concentration_max_mg_l: float = 10
+    rate_max_ml_h: float = 600
+    drug_mg_ml: float = 10
+    sample_s: int = 5
+    pump_timeout_s: float = 15
+    noise_bound_pct: float = 17
+    tolerance_pct: float = 1.5
+    baseline_min_mmhg: float = 0
+    pid: PidTuning = field(default_factory=PidTuning)
+
+    def __post_init__(self) -> None:
+        for name, bounds in schema.SETTINGS.items():
+            check = check_whole if name == "sample_s" else check_range
+            object.__setattr__(self, name, check(name, getattr(self, name), bounds))
+        if not isinstance(self.pid, PidTuning):
+            raise InputError("pid must be a PidTuning")

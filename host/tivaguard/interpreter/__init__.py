@@ -1,0 +1,1 @@
+"""Runs the device files on real MicroPython with ulab, built for WebAssembly."""

@@ -1,0 +1,1 @@
+"""Patients, pharmacokinetics and effect models."""

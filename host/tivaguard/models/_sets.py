@@ -1,0 +1,153 @@
+"""Model sets and virtual patients, from a table or built in."""
+
+import math
+import unicodedata
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import TypeVar
+
+from tivaguard._errors import InputError, check_range, quoted, suggestion
+from tivaguard.files._table import Table, read_table
+from tivaguard.files._text import canonical
+from tivaguard.models._effects import HypnosisModel, ModelSet, PressureModel, VirtualPatient
+from tivaguard.models._patient import Patient
+from tivaguard.models._pk import pk_name
+from tivaguard_shared import _bundle_schema as schema
+
+# Each is the first rows of one table, which runs from the oldest patient to the youngest.
+BUILT_IN = {"adults-30": 30, "oldest-10": 10}
+BUILT_IN_TABLE = Path(__file__).with_name("adults-30.csv")
+CREDIT = (
+    "The built-in models were fitted to recordings from VitalDB: Lee HC, Park Y, Yoon SB, Yang SM, Park D, "
+    "Jung CW, Sci Data 9:279 (2022)."
+)
+MAX_BYTES = 5_000_000
+
+_PRESSURE = ("ke0_per_min", "delay_s", "emax_pct", "ec50_mg_l", "hill", "gain_pct_l_mg")
+_HYPNOSIS = {"e0": (61, 100)} | {
+    key: schema.MODELS[key] for key in ("ke0_per_min", "ec50_mg_l", "hill", "delay_s")
+}
+_Item = TypeVar("_Item")
+
+
+def load_models(source: str | PathLike[str] = "adults-30") -> ModelSet:
+    """The pressure models of a table, or of the built-in `adults-30` or `oldest-10`."""
+    table = _open(source)
+    models = _each_row(table, _pressure_model)
+    names = sorted(set(_each_row(table, lambda row: pk_name(row.text("pk")))))
+    if len(names) > 1:
+        raise InputError(f"{source} mixes the PK models {' and '.join(names)}; a model set needs one")
+    return ModelSet(Path(source).name, names[0], tuple(models))
+
+
+def load_patients(source: str | PathLike[str] = "adults-30") -> dict[str, VirtualPatient]:
+    """Virtual patients by id, from a table that also has demographics and hypnosis models."""
+    return {patient.id: patient for patient in _each_row(_open(source), _virtual_patient)}
+
+
+class _Row:
+    """One row at a time, with each column parsed once."""
+
+    def __init__(self, table: Table) -> None:
+        self.index = 0
+        self._table = table
+        self._numbers: dict[str, list[float]] = {}
+        self._texts: dict[str, list[str]] = {}
+
+    def text(self, name: str) -> str:
+        if name not in self._texts:
+            self._texts[name] = self._table.texts(name)
+        return self._texts[name][self.index]
+
+    def filled(self, name: str) -> bool:
+        return self._table.has(name) and not math.isnan(self._raw(name))
+
+    def number(self, name: str, bounds: tuple[float, float] = (-math.inf, math.inf)) -> float:
+        if math.isnan(value := self._raw(name)):
+            raise InputError(f"{name} is empty")
+        return check_range(name, value, bounds)
+
+    def _raw(self, name: str) -> float:
+        if name not in self._numbers:
+            self._numbers[name] = self._table.numbers(name)
+        return self._numbers[name][self.index]
+
+
+def _open(source: str | PathLike[str]) -> Table:
+    built_in = isinstance(source, str) and BUILT_IN.get(source.casefold())
+    path = BUILT_IN_TABLE if built_in else Path(source)
+    if not path.suffix and not path.exists():
+        raise InputError(f"{source} is neither a file nor a built-in set ({', '.join(BUILT_IN)})")
+    table = read_table(path, ("id", "pk", "bp_ke0_per_min"), MAX_BYTES, schema.MAX_MODELS)
+    if built_in:
+        del table.rows[built_in:]
+    _check_columns(table)
+    _check_ids(table)
+    return table
+
+
+def _check_columns(table: Table) -> None:
+    """A misspelt optional column would otherwise change the model in silence."""
+    known = [f"bp_{key}" for key in _PRESSURE]
+    for name in map(canonical, table.header):
+        if name.startswith("bp_") and name not in known:
+            raise InputError(f"{table.path} has an unknown column {quoted(name)}{suggestion(name, known)}")
+
+
+def _check_ids(table: Table) -> None:
+    """Ids name output files, on file systems that may ignore case."""
+    seen = set()
+    for row, name in enumerate(table.texts("id")):
+        if not 0 < len(name.encode()) <= schema.MAX_ID_LENGTH:
+            raise InputError(f"{table.where(row)}: an id must take 1 to {schema.MAX_ID_LENGTH} bytes")
+        if any(letter in "/\\" or unicodedata.category(letter).startswith("C") for letter in name):
+            raise InputError(f"{table.where(row)}: the id {quoted(name)} has a slash or control character")
+        if name.casefold() in seen:
+            raise InputError(f"{table.where(row)}: the id {quoted(name)} is used twice")
+        seen.add(name.casefold())
+
+
+def _each_row(table: Table, build: Callable[[_Row], _Item]) -> list[_Item]:
+    row = _Row(table)
+    items = []
+    for row.index in range(len(table.rows)):
+        try:
+            items.append(build(row))
+        except InputError as error:
+            if str(error).startswith(str(table.path)):
+                raise
+            raise InputError(f"{table.where(row.index)}: {error}") from None
+    return items
+
+
+def _pressure_model(row: _Row) -> PressureModel:
+    def read(*keys: str) -> dict[str, float]:
+        return {key: row.number(f"bp_{key}", schema.MODELS[key]) for key in keys}
+
+    if not row.filled("bp_gain_pct_l_mg"):
+        form = read("ec50_mg_l", "hill") | (
+            read("emax_pct") if row.filled("bp_emax_pct") else {"emax_pct": 100}
+        )
+    elif any(row.filled(name) for name in ("bp_ec50_mg_l", "bp_hill", "bp_emax_pct")):
+        raise InputError("give either bp_gain_pct_l_mg or the Hill columns, not both")
+    else:
+        form = read("gain_pct_l_mg")
+    if 0 < form.get("emax_pct", 0) <= 1:
+        raise InputError("bp_emax_pct is a percentage, not a fraction")
+    if not (form.get("emax_pct") or form.get("gain_pct_l_mg")):
+        raise InputError("the model has no effect on pressure: bp_emax_pct or bp_gain_pct_l_mg is 0")
+    return PressureModel(row.text("id"), **read("ke0_per_min", "delay_s"), **form)
+
+
+def _virtual_patient(row: _Row) -> VirtualPatient:
+    return VirtualPatient(
+        id=row.text("id"),
+        patient=Patient(
+            row.number("age_y"), row.number("weight_kg"), row.number("height_cm"), row.text("sex")
+        ),
+        baseline_map_mmhg=row.number("baseline_map_mmhg", schema.BASELINE_MMHG),
+        pk=pk_name(row.text("pk")),
+        pressure=_pressure_model(row),
+        hypnosis=HypnosisModel(**{key: row.number(f"doh_{key}", span) for key, span in _HYPNOSIS.items()}),
+    )

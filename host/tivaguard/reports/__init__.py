@@ -1,0 +1,1 @@
+"""Traces, summaries and HTML reports."""

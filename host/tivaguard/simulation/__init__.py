@@ -1,0 +1,1 @@
+"""The device controller in closed loop with virtual patients."""

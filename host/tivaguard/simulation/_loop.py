@@ -1,0 +1,111 @@
+"""Closes the loop between the device's controller, loaded from bundle bytes, and a virtual patient."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tivaguard._errors import InputError
+from tivaguard.export._bundle import compile_bundle
+from tivaguard.interpreter._controller import MicroPythonController
+from tivaguard.interpreter._process import Interpreter
+from tivaguard.models._effects import ModelSet, VirtualPatient
+from tivaguard.models._pk import population_pk
+from tivaguard.simulation._body import Body
+from tivaguard.simulation._run import Run
+from tivaguard.simulation._scenario import Scenario, sample_count
+from tivaguard.simulation._signals import random_stream
+from tivaguard_device import Controller, load_bundle
+
+_Array = NDArray[np.float64]
+Performance = Callable[[float, float, float], float]
+
+
+def simulate(
+    patient: VirtualPatient,
+    scenario: Scenario | None = None,
+    *,
+    map_disturbance_pct: ArrayLike | None = None,
+    performance: Performance | None = None,
+) -> Run:
+    """Run one case from a drug-free start.
+
+    `map_disturbance_pct` has a value a sample, added to the pressure as % of baseline; NaN is no reading.
+    `performance(time_s, doh, applied_mg_h)` returns a rate in mg/h and takes the place of the PID.
+    """
+    scenario = scenario or Scenario()
+    sample_s, count = scenario.settings.sample_s, sample_count(scenario)
+    models = models_in_force(patient, scenario)
+    bundle = compile_bundle(patient.patient, models, scenario.settings)
+    body = Body(patient, population_pk(patient.pk, patient.patient), sample_s, count)
+    map_error_pct = _series("map_disturbance_pct", map_disturbance_pct, count)
+    map_error_pct += scenario.map_noise_pct * random_stream(scenario.seed, patient.id, "map").uniform(
+        -1, 1, count
+    )
+    doh_error = scenario.doh_noise_points * random_stream(scenario.seed, patient.id, "doh").normal(size=count)
+
+    decisions, rows = [], []
+    rate_mg_h = 0.0
+    with _controller(bundle, patient, scenario) as controller:
+        for sample in range(count):
+            now_s = np.array(body.time_s)
+            # A monitor shows neither more than 100 nor 0, which means no signal.
+            doh = min(100.0, max(0.1, float(body.doh(now_s) + doh_error[sample])))
+            map_mmhg = patient.baseline_map_mmhg * float(
+                1 + (map_error_pct[sample] - body.drop_pct(now_s)) / 100
+            )
+            request_mg_h = _ask(performance, body.time_s, doh, rate_mg_h)
+            decision = controller.step(rate_mg_h * sample_s / 3600, doh, map_mmhg, request_mg_h=request_mg_h)
+            # The device has no off switch: it is this simulated pump that ignores the guard.
+            rate_mg_h = decision.wanted_mg_h if scenario.safety == "off" else decision.rate_mg_h
+            decisions.append(decision)
+            rows.append((body.time_s, rate_mg_h, doh, map_mmhg))
+            body.infuse(rate_mg_h)
+
+    seconds = np.arange(body.time_s + 1)
+    truth = {"doh": body.doh(seconds), "drop_pct": body.drop_pct(seconds), "cp_mg_l": body.cp_mg_l(seconds)}
+    trace = dict(zip(("time_s", "propofol_mg_h", "doh", "map_mmhg"), np.array(rows).T, strict=True))
+    for name in ("wanted_mg_h", "safe_max_mg_h", "blend", "worst_case_drop_pct", "models_standing"):
+        trace[name] = np.array([getattr(decision, name) for decision in decisions], dtype=float)
+    trace |= {f"true_{name}": values[:-1:sample_s] for name, values in truth.items()}
+    return Run(patient, scenario, [model.id for model in models.models], decisions, trace, truth)
+
+
+def models_in_force(patient: VirtualPatient, scenario: Scenario) -> ModelSet:
+    if scenario.safety == "individual":
+        return ModelSet(patient.id, patient.pk, (patient.pressure,))
+    return scenario.models
+
+
+def _ask(performance: Performance | None, time_s: float, doh: float, applied_mg_h: float) -> float | None:
+    if performance is None:
+        return None
+    # A function that returns no number must not hand control back to the PID.
+    answer = performance(time_s, doh, applied_mg_h)
+    return float(answer) if isinstance(answer, (int, float, np.number)) else np.nan
+
+
+def _series(name: str, values: ArrayLike | None, count: int) -> _Array:
+    series = np.zeros(count) if values is None else np.array(values, dtype=float)
+    if series.shape != (count,):
+        raise InputError(f"{name} needs one value for each of the {count} samples")
+    return series
+
+
+@contextmanager
+def _controller(
+    bundle: bytes, patient: VirtualPatient, scenario: Scenario
+) -> Iterator[Controller | MicroPythonController]:
+    options: dict[str, Any] = {
+        "baseline_map_mmhg": patient.baseline_map_mmhg,
+        "policy": scenario.policy if scenario.safety == "falsified" else "none",
+        "feedback": scenario.feedback,
+        "blend": bool(scenario.blend),
+    }
+    if scenario.runtime == "cpython":
+        yield Controller(load_bundle(bundle), **options)
+    else:
+        with Interpreter() as interpreter:
+            yield MicroPythonController(interpreter, bundle, options)

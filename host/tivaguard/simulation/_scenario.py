@@ -1,0 +1,47 @@
+"""What to simulate."""
+
+from dataclasses import dataclass, field
+
+from tivaguard._errors import InputError, check_choice, check_range, check_whole
+from tivaguard.export._settings import Settings
+from tivaguard.models._effects import ModelSet
+from tivaguard.models._sets import load_models
+
+SAFETY = ("off", "individual", "invariant", "falsified")
+POLICIES = ("robust", "paper")
+FEEDBACK = ("per-model", "worst-case")
+RUNTIMES = ("cpython", "micropython")
+MAX_MINUTES = 1440
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """The options of `tivaguard simulate`. docs/api.md describes each field."""
+
+    models: ModelSet = field(default_factory=load_models)
+    settings: Settings = field(default_factory=Settings)
+    minutes: float = 30
+    seed: int = 0
+    safety: str = "falsified"
+    policy: str = "robust"
+    feedback: str = "per-model"
+    blend: bool = True
+    map_noise_pct: float = 0
+    doh_noise_points: float = 0
+    runtime: str = "cpython"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.models, ModelSet) or not isinstance(self.settings, Settings):
+            raise InputError("models must come from load_models, and settings must be a Settings")
+        check_range("minutes", self.minutes, (1, MAX_MINUTES))
+        object.__setattr__(self, "seed", check_whole("seed", self.seed, (0, 2**32 - 1)))
+        check_range("map_noise_pct", self.map_noise_pct, (0, 50))
+        check_range("doh_noise_points", self.doh_noise_points, (0, 30))
+        check_choice("safety", self.safety, SAFETY)
+        check_choice("policy", self.policy, POLICIES)
+        check_choice("feedback", self.feedback, FEEDBACK)
+        check_choice("runtime", self.runtime, RUNTIMES)
+
+
+def sample_count(scenario: Scenario) -> int:
+    return -int(-round(scenario.minutes * 60) // scenario.settings.sample_s)

@@ -1,0 +1,1 @@
+"""Viability kernels."""
