@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import string
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -105,9 +106,14 @@ def _find_header(path: Path, lines: list[str], key_columns: Sequence[str]) -> tu
 
 def _records(path: Path, text: str, separator: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
     """Each row that is neither blank nor a comment, with its line number."""
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
+    # The added blank line comes back as an empty record, unless an open quote has swallowed it.
+    reader = csv.reader(io.StringIO(text + "\n\n"), delimiter=separator, skipinitialspace=separator != "\t")
+    last_line, start = text.count("\n") + 2, 1
     try:
         for index, record in enumerate(reader):
+            if record and reader.line_num == last_line:
+                raise InputError(f"{path}, line {skipped + start} opens a quote that is never closed")
+            start = reader.line_num + 1
             cells = [cell.strip() for cell in record]
             comment = index > 0 and cells and cells[0].startswith("#") and not any(cells[1:])
             if any(cells) and not comment:
@@ -117,4 +123,7 @@ def _records(path: Path, text: str, separator: str, skipped: int) -> Iterator[tu
 
 
 def _near_miss(name: str, names: list[str]) -> str:
-    return suggestion(canonical(name), names).replace("did you mean", "is it the one named")
+    # Another patient's column, p01 for p02, is no misspelling.
+    stem = canonical(name).rstrip(string.digits)
+    others = [other for other in names if other.rstrip(string.digits) != stem]
+    return suggestion(canonical(name), others).replace("did you mean", "is it the one named")

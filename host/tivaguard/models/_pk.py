@@ -1,5 +1,6 @@
 """Three-compartment propofol pharmacokinetics from demographics. docs/models.md names the sources."""
 
+import unicodedata
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 
@@ -35,7 +36,8 @@ _FORMULAS: dict[str, Callable[[Patient], Pk]] = {"schuttler": _schuttler}
 
 def pk_name(text: str) -> str:
     """The name of a PK model, however it was typed."""
-    return check_choice("pk", canonical(text).replace("\u00fc", "u"), _FORMULAS)
+    name = canonical(unicodedata.normalize("NFKC", text)).replace("\u00fc", "u").replace("ue", "u")
+    return check_choice("pk", name if name in _FORMULAS else text, _FORMULAS)
 
 
 def population_pk(name: str, patient: Patient) -> Pk:

@@ -99,8 +99,10 @@ def _check_ids(table: Table) -> None:
     """Ids name output files, on file systems that may ignore case."""
     seen = set()
     for row, name in enumerate(table.texts("id")):
-        if not 0 < len(name.encode()) <= schema.MAX_ID_LENGTH:
-            raise InputError(f"{table.where(row)}: an id must take 1 to {schema.MAX_ID_LENGTH} bytes")
+        if not name:
+            raise InputError(f"{table.where(row)}: id is empty")
+        if len(name.encode()) > schema.MAX_ID_LENGTH:
+            raise InputError(f"{table.where(row)}: the id is longer than {schema.MAX_ID_LENGTH} bytes")
         if any(letter in "/\\" or unicodedata.category(letter).startswith("C") for letter in name):
             raise InputError(f"{table.where(row)}: the id {quoted(name)} has a slash or control character")
         if name.casefold() in seen:
