@@ -14,7 +14,7 @@ class Pid:
         tuning = bundle._pid
         self._sample_s = sample_s = bundle.settings["sample_s"]
         self._target_doh = tuning["target_doh"]
-        self._gain_mg_h = tuning["gain_mg_kg_h"] * bundle.patient["weight_kg"]
+        self._gain_mg_h: float = tuning["gain_mg_kg_h"] * bundle.patient["weight_kg"]
         self._integration = sample_s / tuning["integral_s"]
         self._derivative = tuning["derivative_s"] / sample_s
         self._smoothing = 1 - math.exp(-sample_s / tuning["filter_s"])

@@ -42,7 +42,7 @@ class Body:
         model = self._patient.hypnosis
         return model.doh(self._recall(_HYPNOSIS_SITE, times_s - model.delay_s))
 
-    def _recall(self, site: int, times_s: _Array) -> _Array:
+    def _recall(self, site: int, times_s: NDArray[np.floating]) -> _Array:
         after = np.ceil(np.maximum(times_s, 0)).astype(int)
         later, earlier = self._history[after, site], self._history[np.maximum(after - 1, 0), site]
         return np.asarray(later + (after - times_s) * (earlier - later), dtype=float)

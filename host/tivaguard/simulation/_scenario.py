@@ -10,7 +10,7 @@ from tivaguard.models._sets import load_models
 SAFETY = ("off", "individual", "invariant", "falsified")
 POLICIES = ("robust", "paper")
 FEEDBACK = ("per-model", "worst-case")
-RUNTIMES = ("cpython", "micropython")
+RUNTIMES = {"cpython": "CPython", "micropython": "MicroPython with ulab"}
 MAX_MINUTES = 1440
 
 

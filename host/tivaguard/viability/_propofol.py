@@ -47,7 +47,7 @@ def propofol_kernel(a: _Array, ce_limit_mg_l: float, box_mg_l: float, tolerance_
 def _ce_response(a: _Array) -> _Array:
     """Rows r with Ce(t) = r @ x(0) for no drug, up to the time from which every entry only falls."""
     step = expm(a * 0.002 / np.abs(a).max())
-    blocks = []
+    blocks: list[_Array] = []
     start = np.eye(4)[3:]
     while not blocks or (blocks[-1][-1] @ a).max() > 0:
         block, stride = start, step

@@ -1,0 +1,38 @@
+"""Compute a patient's viability kernels and write the bundle that the board loads.
+
+  tivaguard compile --age 60 --weight 70 --height 170 --sex f --limit 40 -o patient.cbor
+
+Flags override the case file, which can also set the pump's time-out, the noise bound and the PID.
+"""
+
+import argparse
+
+from tivaguard.cli._options import add_settings, case_values, number, path
+from tivaguard.cli._terminal import say
+from tivaguard.export._bundle import compile_bundle
+from tivaguard.export._case import case_patient, case_settings
+from tivaguard.files._output import check_destination, write_files
+from tivaguard.models._sets import load_models
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", nargs="?", type=path, metavar="CASE.toml", help="a case file")
+    parser.add_argument("-o", "--output", required=True, type=path, metavar="FILE.cbor", help="the bundle")
+    patient = parser.add_argument_group("patient")
+    patient.add_argument("--age", dest="age_y", type=number, metavar="Y", help="in years")
+    patient.add_argument("--weight", dest="weight_kg", type=number, metavar="KG", help="in kilograms")
+    patient.add_argument("--height", dest="height_cm", type=number, metavar="CM", help="in centimetres")
+    patient.add_argument("--sex", metavar="f|m", help="as the PK models define it")
+    add_settings(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    values = case_values(arguments)
+    patient, settings, models = case_patient(values), case_settings(values), load_models(values["models"])
+    inputs = [arguments.case, values["models"]]
+    check_destination(arguments.output, folder=False, inputs=inputs)
+    bundle = compile_bundle(patient, models, settings)
+    write_files({arguments.output: bundle}, inputs)
+    say(f"Patient: {patient}. Limit: a fall of {settings.limit_pct:g} %.")
+    say(f"Wrote {arguments.output}: {len(models.models)} kernels from {models.name}, {len(bundle):,} bytes.")
+    return 0

@@ -1,0 +1,79 @@
+"""Picks the subcommand, and turns every refusal into one line and an exit status."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from tivaguard._errors import InputError, InputWarning, suggestion
+from tivaguard.cli._terminal import complain
+
+_COMMANDS = {
+    "demo": "run one patient end to end and leave a report",
+    "compile": "compute a patient's kernels and write them to a bundle",
+    "simulate": "close the loop on virtual patients",
+}
+_ABOUT = """A blood-pressure safety system for closed-loop propofol research.
+Not a medical device: never use it on people or animals."""
+_EPILOG = """Start with `tivaguard demo`. `tivaguard COMMAND --help` describes a command.
+Exit status: 0 done, 1 a check failed, 2 bad input."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its start.
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print("tivaguard", version("tivaguard"))
+        parser.exit()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # The matrices are 4 x 4: a pool of threads only slows them down.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", InputWarning)
+        warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
+        try:
+            status = _run(list(sys.argv[1:] if argv is None else argv))
+            sys.stdout.flush()
+            return status
+        except InputError as error:
+            complain(f"error: {error}")
+            return 2
+        except KeyboardInterrupt:
+            complain("interrupted")
+            return 130
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+
+
+def _run(words: list[str]) -> int:
+    if words and not words[0].startswith("-") and words[0] not in _COMMANDS:
+        hint = suggestion(words[0], _COMMANDS) or " (see `tivaguard --help`)"
+        raise InputError(f"there is no command {words[0]!r}{hint}")
+    parser = _Parser(prog="tivaguard", description=_ABOUT, epilog=_EPILOG)
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary)
+        # Only the chosen command is imported, so none waits for another's libraries.
+        if words[:1] == [name]:
+            module = importlib.import_module(f"tivaguard.cli._{name}")
+            command.description = module.__doc__
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    arguments = parser.parse_args(words or ["--help"])
+    return int(arguments.run(arguments))

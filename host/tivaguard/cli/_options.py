@@ -1,0 +1,50 @@
+"""The flags that several commands share, and how they override a case file."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from tivaguard._errors import quoted
+from tivaguard.export._case import KEYS, read_case
+from tivaguard.export._settings import Settings
+
+_SETTINGS = (
+    ("--limit", "limit_pct", "PCT", "largest allowed fall in pressure, as % of baseline"),
+    ("--concentration-max", "concentration_max_mg_l", "MG_L", "bound on Cp, C2 and C3, in mg/L"),
+    ("--rate-max", "rate_max_ml_h", "ML_H", "the pump's highest rate, in mL/h"),
+    ("--drug", "drug_mg_ml", "MG_ML", "propofol in the syringe, in mg/mL"),
+    ("--sample", "sample_s", "S", "time between decisions, in seconds"),
+    ("--tolerance", "tolerance_pct", "PCT", "most of a kernel that may be given up along any ray, in %"),
+)
+
+
+def number(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return int(value) if value.is_integer() and abs(value) < 1e15 else value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{quoted(text)} is not a number; write it like 72.5, with no unit")
+
+
+def path(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(text)
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("models and limits")
+    group.add_argument("--models", metavar="SET", help="a table, adults-30 (default) or oldest-10")
+    defaults = Settings()
+    for flag, key, metavar, meaning in _SETTINGS:
+        described = f"{meaning} (default {getattr(defaults, key):g})".replace("%", "%%")
+        group.add_argument(flag, dest=key, metavar=metavar, type=number, help=described)
+
+
+def case_values(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The case file's values, if there is one, with the flags laid over them."""
+    from_file = read_case(arguments.case) if arguments.case else {}
+    flags = {key: value for key in KEYS if (value := getattr(arguments, key, None)) is not None}
+    return {"models": "adults-30"} | from_file | flags

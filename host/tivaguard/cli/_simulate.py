@@ -1,0 +1,87 @@
+"""Run the device's controller in closed loop with virtual patients.
+
+  tivaguard simulate --patients adults-30 --limit 40 --map-noise 5 --out results
+
+Writes <id>.csv for each patient, summary.json and report.html.
+"""
+
+import argparse
+
+from tivaguard._errors import InputError, quoted, suggestion
+from tivaguard.cli._options import add_settings, case_values, number, path
+from tivaguard.cli._terminal import say
+from tivaguard.export._case import case_settings
+from tivaguard.files._output import check_destination, write_files
+from tivaguard.models._effects import VirtualPatient
+from tivaguard.models._sets import load_models, load_patients
+from tivaguard.reports._simulation import cohort_lines, patient_line, simulation_files
+from tivaguard.simulation._loop import simulate
+from tivaguard.simulation._scenario import FEEDBACK, POLICIES, RUNTIMES, SAFETY, Scenario, sample_count
+from tivaguard.simulation._signals import read_disturbances
+
+# Every run is kept in memory until all can be written together.
+MAX_SAMPLES = 1_000_000
+_SCENARIO = (
+    "minutes",
+    "seed",
+    "safety",
+    "policy",
+    "feedback",
+    "map_noise_pct",
+    "doh_noise_points",
+    "runtime",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--patients", required=True, metavar="SET", help="a table, adults-30 or oldest-10")
+    add("--id", action="append", default=[], help="only this patient; may be repeated")
+    add("--out", required=True, type=path, metavar="DIR", help="folder for the results")
+    add("--case", type=path, metavar="CASE.toml", help="take settings and PID tuning from a case file")
+    add("--minutes", type=number, metavar="N", help="length of each case (default 30)")
+    add("--runtime", choices=RUNTIMES, help="what runs the device's files (default cpython)")
+    add = parser.add_argument_group("safety system").add_argument
+    add("--safety", choices=SAFETY, help="none, the patient's own model, all, or those standing (default)")
+    add("--policy", choices=POLICIES, help="how measured pressure rules models out (default robust)")
+    add("--feedback", choices=FEEDBACK, help="each kernel sees its own Ce (default), or the paper's worst")
+    signals = parser.add_argument_group("monitors")
+    signals.add_argument("--seed", type=number, metavar="N", help="for the noise (default 0)")
+    signals.add_argument("--doh-noise", dest="doh_noise_points", type=number, metavar="POINTS", help="its SD")
+    add = signals.add_mutually_exclusive_group().add_argument
+    add("--map-noise", dest="map_noise_pct", type=number, metavar="PCT", help="uniform, in %% of baseline")
+    add("--map-disturbance", type=path, metavar="FILE.csv", help="time_s, and a column a patient in %%")
+    add_settings(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    values = case_values(arguments)
+    options = {key: value for key in _SCENARIO if (value := getattr(arguments, key)) is not None}
+    scenario = Scenario(models=load_models(values["models"]), settings=case_settings(values), **options)
+    patients = choose_patients(arguments.patients, arguments.id)
+    if len(patients) * sample_count(scenario) > MAX_SAMPLES:
+        raise InputError(f"that is over the limit of {MAX_SAMPLES:,} samples; use fewer patients or minutes")
+    source = arguments.map_disturbance
+    disturbances = read_disturbances(source, [one.id for one in patients], scenario) if source else {}
+    inputs = [arguments.patients, values["models"], arguments.case, source]
+    check_destination(arguments.out, folder=True)
+    for name in ("summary.json", "report.html", *(f"{patient.id}.csv" for patient in patients)):
+        check_destination(arguments.out / name, folder=False, inputs=inputs)
+
+    runs = []
+    for patient in patients:
+        runs.append(simulate(patient, scenario, map_disturbance_pct=disturbances.get(patient.id)))
+        say(patient_line(runs[-1].summary()))
+    files = simulation_files(runs, source.name if source else None)
+    write_files({arguments.out / name: content for name, content in files.items()}, inputs)
+    for line in (*cohort_lines(runs), f"Report: {arguments.out / 'report.html'}"):
+        say(line)
+    return 0
+
+
+def choose_patients(source: str, ids: list[str]) -> list[VirtualPatient]:
+    patients = {name.casefold(): patient for name, patient in load_patients(source).items()}
+    for name in ids:
+        if name.casefold() not in patients:
+            raise InputError(f"{source} has no patient {quoted(name)}{suggestion(name, patients)}")
+    return [patients[name] for name in dict.fromkeys(map(str.casefold, ids)) or patients]
