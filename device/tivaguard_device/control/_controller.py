@@ -37,7 +37,7 @@ class Controller:
         lowest_mmhg = max(BASELINE_MMHG[0], bundle.settings["baseline_min_mmhg"])
         if within(baseline_map_mmhg, (lowest_mmhg, BASELINE_MMHG[1])) is None:
             raise ValueError(f"baseline_map_mmhg must be from {lowest_mmhg:g} to {BASELINE_MMHG[1]}")
-        if policy not in POLICIES:
+        if policy not in tuple(POLICIES):
             raise ValueError("policy must be robust, paper or none")
         if feedback not in ("per-model", "worst-case"):
             raise ValueError("feedback must be per-model or worst-case")

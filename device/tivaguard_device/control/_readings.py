@@ -15,7 +15,8 @@ REQUEST_MG_H = (-1e30, 1e30)
 def within(value: "Any", bounds: tuple[float, float]) -> float | None:
     """`value` as a float, or None if it is not a number within `bounds`."""
     try:
-        if not isinstance(value, bool) and bounds[0] <= value <= bounds[1]:
+        # By name, since numpy's bool is no subclass of Python's.
+        if type(value).__name__ != "bool" and bounds[0] <= value <= bounds[1]:
             return float(value)
     except (TypeError, ValueError):
         pass
