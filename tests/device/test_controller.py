@@ -1,0 +1,162 @@
+import math
+
+import numpy as np
+import pytest
+
+from support import small_bundle
+from tivaguard_device import Controller
+
+NOT_NUMBERS = [math.nan, math.inf, -math.inf, "50", b"50", True, False, np.True_, [50], 50j, 10**400, -1]
+
+
+def ids(value):
+    return repr(value)[:12]
+
+
+def started(**options):
+    """Half a minute into a case whose baseline is 100 mmHg and whose limit is 50 %."""
+    controller = Controller(small_bundle(), 100, **options)
+    for _ in range(6):
+        controller.step(2.0, 90, 100)
+    return controller
+
+
+def steps(controller, count, doh=90, map_mmhg=100):
+    return [vars(controller.step(1.0, doh, map_mmhg)) for _ in range(count)]
+
+
+@pytest.mark.parametrize("doh", [*NOT_NUMBERS, 0, 100.1], ids=ids)
+def test_a_bad_doh_counts_as_missing(doh):
+    assert steps(started(), 5, doh=doh) == steps(started(), 5, doh=None) != steps(started(), 5)
+
+
+@pytest.mark.parametrize("map_mmhg", [*NOT_NUMBERS, 0, 19, 251], ids=ids)
+def test_a_bad_pressure_counts_as_missing(map_mmhg):
+    decisions = steps(started(policy="paper"), 12, map_mmhg=map_mmhg)
+    assert decisions == steps(started(policy="paper"), 12, map_mmhg=None)
+    assert decisions[-1]["alarms"] == ["map-lost"]
+    assert all(decisions[-1]["standing"])
+
+
+@pytest.mark.parametrize("number", [int, np.int64, np.float32, np.float64])
+def test_any_kind_of_number_is_a_reading(number):
+    assert vars(started().step(number(1), number(80), number(90))) == vars(started().step(1.0, 80.0, 90.0))
+
+
+@pytest.mark.parametrize("delivered_mg", [*NOT_NUMBERS, None, -1e-9, 2001], ids=ids)
+def test_a_bad_delivered_amount_raises_and_changes_nothing(delivered_mg):
+    controller = started(policy="paper")
+    with pytest.raises(ValueError, match="delivered_mg"):
+        controller.step(delivered_mg, 20, 30)
+    assert steps(controller, 10) == steps(started(policy="paper"), 10)
+
+
+@pytest.mark.parametrize("request_mg_h", [math.nan, math.inf, "500", True], ids=ids)
+def test_a_bad_request_gives_no_drug_and_alarms(request_mg_h):
+    decision = started().step(0, 90, 100, request_mg_h=request_mg_h)
+    assert decision.rate_mg_h == 0
+    assert "bad-request" in decision.alarms
+
+
+@pytest.mark.parametrize(("request_mg_h", "rate_mg_h"), [(-5, 0), (0, 0), (123, 123), (1e9, 6000)])
+def test_a_request_is_held_within_the_pump_range(request_mg_h, rate_mg_h):
+    assert started().step(0, 50, 100, request_mg_h=request_mg_h).rate_mg_h == rate_mg_h
+
+
+def test_no_drug_is_given_before_the_first_doh_reading():
+    controller = Controller(small_bundle(), 100)
+    assert [controller.step(0, None, 100).rate_mg_h for _ in range(10)] == [0] * 10
+
+
+def test_a_bolus_by_hand_counts_against_the_limit_and_does_not_wind_up_the_pid():
+    plain, bolus = started().step(10, 90, 100), started().step(400, 90, 100)
+    assert plain.rate_mg_h > 0
+    assert plain.alarms == []
+    assert bolus.rate_mg_h == bolus.safe_max_mg_h == 0
+    assert bolus.wanted_mg_h <= plain.wanted_mg_h
+    assert "too-light" in bolus.alarms
+
+
+def test_holding_back_a_deep_patient_is_not_too_light():
+    decision = Controller(small_bundle(), 100).step(400, 45, 100, request_mg_h=500)
+    assert (decision.rate_mg_h, decision.alarms) == (0, [])
+
+
+@pytest.mark.parametrize("policy", ["robust", "paper", "none"])
+def test_a_measured_drop_past_the_limit_cuts_the_rate_until_pressure_recovers(policy):
+    controller = started(policy=policy)
+    for decision in steps(controller, 1, map_mmhg=49) + steps(controller, 30, map_mmhg=None):
+        assert decision["rate_mg_h"] == 0
+        assert "pressure-low" in decision["alarms"]
+    recovered = steps(controller, 8)[-1]
+    assert recovered["rate_mg_h"] > 0
+    assert "pressure-low" not in recovered["alarms"]
+
+
+def test_a_measured_drop_within_the_limit_cuts_nothing():
+    assert all(decision["rate_mg_h"] > 0 for decision in steps(started(), 10, map_mmhg=51))
+
+
+def test_noise_delays_the_cut_by_less_than_half_a_minute():
+    controller = started(policy="none")
+    for map_mmhg in [85, 55] * 20:
+        assert "pressure-low" not in controller.step(0, 90, map_mmhg).alarms
+    decisions = steps(controller, 5, map_mmhg=48)
+    assert decisions[0]["rate_mg_h"] > 0
+    assert decisions[-1]["rate_mg_h"] == 0
+
+
+@pytest.mark.parametrize(
+    ("alarm", "gap", "options", "after_s"),
+    [
+        ("doh-lost", {"doh": None}, {}, 15),
+        ("map-lost", {"map_mmhg": None}, {}, 45),
+        ("map-lost", {"map_mmhg": None}, {"map_timeout_s": 180}, 180),
+    ],
+)
+def test_a_lost_signal_alarms_until_it_returns(alarm, gap, options, after_s):
+    controller = started(**options)
+    raised = [alarm in decision["alarms"] for decision in steps(controller, 40, **gap)]
+    assert raised == [time_s >= after_s for time_s in range(5, 205, 5)]
+    assert alarm not in controller.step(0, 90, 100).alarms
+
+
+def test_an_empty_set_alarms_and_restores_every_model():
+    decision = started(policy="paper").step(0, 90, 140)
+    assert "no-model-fits" in decision.alarms
+    assert decision.models_standing == 4
+
+
+def test_a_corrupt_state_gives_no_drug_and_alarms():
+    controller = started()
+    controller._predictor.state[1] = math.nan
+    decision = controller.step(0, 90, 100)
+    assert decision.rate_mg_h == 0
+    assert "bad-state" in decision.alarms
+
+
+def test_editing_a_decision_does_not_reach_the_controller():
+    controller = started()
+    controller.step(0, 90, 100).standing[0] = False
+    assert all(controller.step(0, 90, None).standing)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        *(("baseline_map_mmhg", value) for value in (None, math.nan, "100", True, 39, 201)),
+        *(("policy", value) for value in ("off", None, ["paper"])),
+        ("feedback", "best-case"),
+        *(("map_timeout_s", value) for value in (0, 901, math.nan, None)),
+    ],
+)
+def test_the_constructor_names_a_bad_argument(name, value):
+    with pytest.raises(ValueError, match=name):
+        Controller(small_bundle(), **{"baseline_map_mmhg": 100, name: value})
+
+
+def test_a_baseline_below_the_one_compiled_for_is_refused():
+    bundle = small_bundle(baseline_min_mmhg=90)
+    assert Controller(bundle, 90).step(0, 90, 90).rate_mg_h > 0
+    with pytest.raises(ValueError, match="from 90"):
+        Controller(bundle, 89.9)

@@ -1,0 +1,72 @@
+import math
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from support import SMALL_MODELS, slopes_per_s, small_bundle
+from tivaguard_device.control._guard import Guard, limit
+
+ALL = [True] * len(SMALL_MODELS)
+BOUNDS_MG_L = np.array([10, 10, 10, *(model.ce_limit_mg_l(40) for model in SMALL_MODELS)])
+
+
+def futures(hold_s):
+    """Maps from (state, rate) to each later state, when the rate runs for `hold_s` and then stops."""
+    flows = np.zeros((8, 8))
+    for column, unit in enumerate(np.eye(8)):
+        flows[:7, column] = slopes_per_s(unit[:7], unit[7], [model.ke0_per_min for model in SMALL_MODELS])
+    held = [expm(flows * time_s) for time_s in np.linspace(0, hold_s, 100)[1:]]
+    coasting = [expm(flows[:7, :7] * time_s) @ held[-1][:7] for time_s in np.geomspace(0.05, 50_000, 800)]
+    return np.concatenate([np.array(held)[:, :7], coasting])
+
+
+def highest_safe_mg_h(maps, state, standing, share):
+    watched = np.array([True] * 3 + standing)
+    room_mg_l = share * BOUNDS_MG_L - maps[:, :, :7] @ state
+    return float(np.clip((room_mg_l / maps[:, :, 7])[:, watched].min(), 0, 6000))
+
+
+@pytest.mark.parametrize(("sample_s", "pump_timeout_s"), [(5, 15), (1, 0), (30, 90)])
+def test_the_ceiling_is_safe_and_nearly_the_highest_safe_rate(sample_s, pump_timeout_s):
+    guard = Guard(small_bundle(limit_pct=40, sample_s=sample_s, pump_timeout_s=pump_timeout_s), False)
+    maps = futures(sample_s + pump_timeout_s)
+    rng = np.random.default_rng(0)
+    binding = 0
+    for _ in range(600):
+        standing = [bool(bit) for bit in rng.permutation([1, *rng.integers(0, 2, 3)])]
+        state = np.minimum(BOUNDS_MG_L, 10) * rng.uniform(0, 1, 7) * rng.uniform(0.5, 1)
+        ceiling_mg_h = guard.headroom(state, standing).ceiling_mg_h
+        assert ceiling_mg_h <= highest_safe_mg_h(maps, state, standing, 1)
+        # The bound on Ce's rise is loose by design over a long hold, or when a tissue is fuller than plasma.
+        if sample_s <= 5 and state[0] == state[:3].max():
+            assert ceiling_mg_h >= highest_safe_mg_h(maps, state, standing, 0.9)
+        binding += 0 < ceiling_mg_h < 6000
+    assert binding >= 5
+
+
+def test_worst_case_feedback_never_allows_more():
+    per_model, worst_case = (Guard(small_bundle(limit_pct=40), flag) for flag in (False, True))
+    states = np.minimum(BOUNDS_MG_L, 4) * np.random.default_rng(0).uniform(0, 1, (200, 7))
+    gaps_mg_h = [
+        per_model.headroom(state, ALL).ceiling_mg_h - worst_case.headroom(state, ALL).ceiling_mg_h
+        for state in states
+    ]
+    assert min(gaps_mg_h) > -1e-6
+    assert max(gaps_mg_h) > 100
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf])
+@pytest.mark.parametrize("index", [0, 2, 6])
+def test_a_state_that_is_not_finite_allows_nothing(index, value):
+    state = np.zeros(7)
+    state[index] = value
+    assert Guard(small_bundle(), False).headroom(state, ALL).ceiling_mg_h == 0
+
+
+@pytest.mark.parametrize(
+    ("rate", "ceiling", "expected"),
+    [(3, 5, 3), (7, 5, 5), (math.inf, 5, 5), (-1, 5, 0), (3, -1, 0), (math.nan, 5, 0), (3, math.nan, 0)],
+)
+def test_limit(rate, ceiling, expected):
+    assert limit(rate, ceiling) == expected

@@ -1,0 +1,46 @@
+import math
+
+import pytest
+
+from support import SMALL_PATIENT, small_bundle
+from tivaguard import PidTuning
+from tivaguard_device.control._pid import Pid
+
+TUNING = PidTuning(
+    target_doh=50, gain_mg_kg_h=0.5, integral_s=300, derivative_s=40, filter_s=10, tracking_s=50
+)
+GAIN_MG_H = 0.5 * SMALL_PATIENT.weight_kg
+
+
+def drive(readings, ceiling_mg_h=math.inf):
+    pid, wanted_mg_h = Pid(small_bundle(pid=TUNING)), []
+    for doh in readings:
+        wanted_mg_h.append(pid.want_mg_h(doh))
+        pid.track(min(wanted_mg_h[-1], ceiling_mg_h))
+    return wanted_mg_h
+
+
+def test_a_steady_error_integrates_with_no_kick_at_the_start():
+    expected = [GAIN_MG_H * 20 * (1 + 5 * sample / 300) for sample in range(50)]
+    assert drive([70] * 50) == pytest.approx(expected)
+
+
+def test_the_derivative_acts_on_the_filtered_reading():
+    change = 10 * (1 - math.exp(-5 / 10))
+    assert drive([50, 60])[1] == pytest.approx(GAIN_MG_H * change * (1 + 40 / 5))
+
+
+@pytest.mark.parametrize("samples", [300, 3000])
+def test_back_calculation_settles_just_above_the_applied_rate(samples):
+    # At rest, gain * error / integral_s equals (wanted - applied) / tracking_s.
+    assert drive([70] * samples, 100)[-1] == pytest.approx(100 + GAIN_MG_H * 20 * 50 / 300)
+
+
+def test_without_a_reading_the_rate_does_not_rise():
+    wanted_mg_h = drive([70] * 100 + [None] * 100, 100)[100:]
+    assert len(set(wanted_mg_h)) == 1
+    assert 0 < wanted_mg_h[0] <= 100
+
+
+def test_a_step_across_a_long_gap_is_not_taken_for_a_trend():
+    assert drive([50] + [None] * 20 + [70])[-1] == pytest.approx(GAIN_MG_H * 20)
