@@ -17,6 +17,7 @@ CLEAN = "id,weight_kg,dose_mg\nZoë,61.5,0.071\nb,80,1.234\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 SAVED = {
     "clean": CLEAN,
+    "separate-accents": CLEAN.replace("ë", "e\u0308"),
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")},
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),

@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import string
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -70,7 +71,8 @@ class Table:
 
 def read_table(path: Path, key_columns: Sequence[str], max_bytes: int, max_rows: int) -> Table:
     """Read the table whose header names the most of `key_columns`."""
-    text = read_text(path, max_bytes)
+    # Some systems save an accent apart from its letter; the id is the same.
+    text = unicodedata.normalize("NFC", read_text(path, max_bytes))
     if not text.strip():
         raise InputError(f"{path} is empty")
     lines = text.split("\n", _HEADER_WITHIN_LINES)
