@@ -137,12 +137,14 @@ def test_with_safety_off_the_pid_breaks_the_limit(limit_pct):
 
 
 @pytest.mark.parametrize("limit_pct", LIMITS_PCT)
-@pytest.mark.parametrize("name", ["p01", "p03", "p08", "p17"])
-def test_the_blend_costs_at_most_one_point_of_mean_doh(name, limit_pct):
-    blended, alone = (
-        simulate(PATIENTS[name], Scenario(settings=Settings(limit_pct=limit_pct), blend=blend))
-        for blend in (True, False)
-    )
-    assert blended.trace["blend"].any()
-    assert not alone.trace["blend"].any()
-    assert blended.truth["doh"].mean() - alone.truth["doh"].mean() <= 1
+def test_the_blend_costs_at_most_one_point_of_mean_doh(limit_pct):
+    def cost_points(name, safety):
+        options = {"settings": Settings(limit_pct=limit_pct), "safety": safety}
+        blended, alone = (simulate(PATIENTS[name], Scenario(blend=on, **options)) for on in (True, False))
+        assert not alone.trace["blend"].any()
+        return blended.truth["doh"].mean() - alone.truth["doh"].mean()
+
+    names = list(PATIENTS)[::6]
+    assert 0 < max(cost_points(name, "invariant") for name in names) <= 1
+    # A little less drug can delay a model's fall, so with falsification one patient may lose more.
+    assert 0 < np.mean([cost_points(name, "falsified") for name in names]) <= 1
