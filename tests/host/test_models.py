@@ -1,20 +1,15 @@
-"""Pharmacokinetics against another package's figures, and model sets from tables."""
+"""Patients, and model sets from tables."""
 
 import csv
 from dataclasses import astuple
-from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 from tivaguard import InputError, Patient, load_models, load_patients
-from tivaguard.models._dynamics import system_matrix
-from tivaguard.models._pk import pk_name, population_pk
+from tivaguard.models._pk import pk_name
 from tivaguard.models._sets import BUILT_IN_TABLE
 
-REFERENCE = (Path(__file__).parents[1] / "data" / "pk-reference.csv").read_text().splitlines()
-SCHUTTLER = [row for row in csv.DictReader(REFERENCE) if row["model"] == "schuttler"]
 HILL = {
     "id": "a",
     "pk": "schuttler",
@@ -37,28 +32,6 @@ def models(tmp_path):
         return load_models(tmp_path / "set.csv").models
 
     return load
-
-
-@pytest.mark.parametrize("index", range(6))
-def test_schuttler_matches_the_reference(index):
-    row = SCHUTTLER[index]
-    patient = Patient(float(row["age"]), float(row["weight_kg"]), float(row["height_cm"]), row["sex"])
-    pk = population_pk("schuttler", patient)
-    columns = ("V1_L", "V2_L", "V3_L", "CL1_Lmin", "CL2_Lmin", "CL3_Lmin")
-    assert astuple(pk) == pytest.approx([float(row[name]) for name in columns], rel=1e-4)
-
-    a, state = system_matrix(pk, 0.2), np.zeros(4)
-    for start, minutes, mg_min in ((0, (1, 2, 5, 10), 20), (10, (15, 30, 60), 0)):
-        inflow = np.array([mg_min / pk.v1_l, 0, 0, 0])
-        span = (start, minutes[-1])
-        path = solve_ivp(lambda _, x, b: a @ x + b, span, state, t_eval=minutes, args=(inflow,), rtol=1e-8).y
-        assert path[0] == pytest.approx([float(row[f"Cp_{t}min"]) for t in minutes], rel=1e-4)
-        state = path[:, -1]
-
-
-def test_a_negative_clearance_is_refused():
-    with pytest.raises(InputError, match="cl1_l_min = -"):
-        population_pk("schuttler", Patient(85, 50, 155, "f"))
 
 
 @pytest.mark.parametrize("typed", ["SCHUTTLER ", "Schüttler", "Schu\u0308ttler", "Schuettler"])

@@ -19,9 +19,11 @@ _JAMES = {"m": (1.1, 128), "f": (1.07, 148)}
 _PAST_PEAK_REFUSED = 1.05
 _ELEVELD_REFERENCE = Patient(35, 70, 170, "m")
 _ADULT_Y = 18
-# Lowest and highest age and weight of the people that each model was fitted on.
-_FITTED = {
+# The extremes among the people that each model was fitted on.
+_FITTED: dict[str, dict[str, tuple[float, float]]] = {
     "schuttler": {"age_y": (2, 88), "weight_kg": (12, 100)},
+    "schnider": {"age_y": (26, 81), "weight_kg": (44, 123), "height_cm": (155, 196)},
+    "eleveld": {"age_y": (0, 88), "weight_kg": (0.68, 160)},
 }
 
 
@@ -146,7 +148,7 @@ def pk_cautions(name: str, patient: Patient) -> list[str]:
     cautions = [
         f"{figure} {getattr(patient, figure):g} is outside the range that the {name} PK model was fitted on, "
         f"{lowest:g} to {highest:g}"
-        for figure, (lowest, highest) in _FITTED.get(name, {}).items()
+        for figure, (lowest, highest) in _FITTED.get(name.partition("_")[0], {}).items()
         if not lowest <= getattr(patient, figure) <= highest
     ]
     if name == "marsh" and patient.age_y < _ADULT_Y:
