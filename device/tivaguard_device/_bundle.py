@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import os
 
 from tivaguard_device._arrays import Array, all_finite, np, unpack
 from tivaguard_shared import _bundle_schema as schema
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from typing import Any, BinaryIO
 
 _SECTIONS = ("format", "version", "patient", "settings", "pid", "models", "dynamics", "kernels", "sha256")
+_FILE_TYPE, _REGULAR_FILE = 0xF000, 0x8000
 
 
 class BundleError(ValueError):
@@ -40,20 +42,32 @@ class Bundle:
 def load_bundle(source: "str | PathLike[str] | bytes") -> Bundle:
     """Read a bundle from a path or from its bytes. Raises `BundleError` for anything but a sound one."""
     try:
-        with io.BytesIO(source) if isinstance(source, (bytes, bytearray)) else open(source, "rb") as stream:
-            size = _check_envelope(stream)
+        with io.BytesIO(source) if isinstance(source, (bytes, bytearray)) else _open(source) as stream:
+            size, digest = _check_envelope(stream)
             stream.seek(0)
             document = read_item(stream, size)
-    except OSError as error:
+        _check_document(document, digest)
+    except (OSError, UnicodeError) as error:
         raise BundleError(f"cannot read the bundle: {error}")
     except CborError as error:
         raise BundleError(f"the bundle is malformed: {error}")
-    _check_document(document)
+    except MemoryError:
+        raise BundleError("the bundle does not fit in memory")
     return Bundle(document)
 
 
-def _check_envelope(stream: "BinaryIO") -> int:
-    """Check the name, size and digest in small pieces, before anything is parsed. Returns the size."""
+def _open(path: "str | PathLike[str]") -> "BinaryIO":
+    # A board would cut the name at the NUL, and read another file.
+    if "\0" in str(path):
+        raise BundleError("cannot read the bundle: its path has a NUL character")
+    # Opening a pipe would wait for a writer, perhaps for ever.
+    if os.stat(path)[0] & _FILE_TYPE != _REGULAR_FILE:
+        raise BundleError(f"cannot read the bundle: {path} is not a regular file")
+    return open(path, "rb")
+
+
+def _check_envelope(stream: "BinaryIO") -> tuple[int, bytes]:
+    """Check the name, size and digest in small pieces, before anything is parsed. Returns the last two."""
     if stream.read(1 + len(schema.MAGIC))[1:] != schema.MAGIC:
         raise BundleError("this is not a tivaguard bundle")
     size = stream.seek(0, 2)
@@ -63,20 +77,20 @@ def _check_envelope(stream: "BinaryIO") -> int:
     digest = hashlib.sha256()
     for left in range(size - schema.DIGEST_BYTES, 0, -512):
         digest.update(stream.read(min(left, 512)))
-    if digest.digest() != stream.read(schema.DIGEST_BYTES):
+    stored = stream.read(schema.DIGEST_BYTES)
+    if digest.digest() != stored:
         raise BundleError("the bundle is damaged or incomplete: its checksum does not match")
-    return size
+    return size, stored
 
 
-def _check_document(document: "Any") -> None:
+def _check_document(document: "Any", digest: bytes) -> None:
     _require(isinstance(document, dict), "the top level")
     version = document.get("version")
-    if type(version) is not int or version != schema.VERSION:
-        raise BundleError(
-            f"the bundle has format version {version!r:.20}; this release reads {schema.VERSION}"
-        )
+    _require(type(version) is int, "version")
+    if version != schema.VERSION:
+        raise BundleError(f"the bundle has format version {version}; this release reads {schema.VERSION}")
     _check_keys(document, _SECTIONS, "the top level")
-    _require(isinstance(document["sha256"], bytes), "sha256")
+    _require(document["sha256"] == digest, "sha256")
     _check_numbers(document["patient"], schema.PATIENT, "patient", ("sex", "pk"))
     _require(document["patient"]["sex"] in ("f", "m") and _is_name(document["patient"]["pk"]), "patient")
     _check_numbers(document["settings"], schema.SETTINGS, "settings")

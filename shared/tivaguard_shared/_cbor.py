@@ -6,6 +6,7 @@ null, all with definite lengths in their shortest form. Anything else is an erro
 
 import math
 import struct
+import sys
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ MAX_STRING_BYTES = 65536
 
 _CONSTANTS = {0xF4: False, 0xF5: True, 0xF6: None}
 _FLOAT64 = 0xFB
+# Byte pairs that MicroPython lets through: overlong forms, surrogates and code points past U+10FFFF.
+_NOT_UTF8 = ((0xC000, 0xC1FF), (0xE000, 0xE09F), (0xEDA0, 0xEDFF), (0xF000, 0xF08F), (0xF490, 0xFFFF))
 
 
 class CborError(ValueError):
@@ -102,6 +105,12 @@ class _Reader:
 
 def _text(raw: bytes) -> str:
     try:
-        return str(raw, "utf-8")
+        text = str(raw, "utf-8")
     except UnicodeError:
         raise CborError("a string is not UTF-8")
+    if len(text) != len(raw) and sys.implementation.name == "micropython":
+        for at in range(len(raw) - 1):
+            pair = raw[at] << 8 | raw[at + 1]
+            if any(first <= pair <= last for first, last in _NOT_UTF8):
+                raise CborError("a string is not UTF-8")
+    return text
