@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tivaguard._errors import InputError as InputError
     from tivaguard._errors import InputWarning as InputWarning
+    from tivaguard.certificate._verify import Certificate as Certificate
+    from tivaguard.certificate._verify import verify_bundle as verify_bundle
     from tivaguard.export._bundle import compile_bundle as compile_bundle
     from tivaguard.export._settings import PidTuning as PidTuning
     from tivaguard.export._settings import Settings as Settings
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that each command pays only for the libraries it needs.
 _HOMES = {
+    "Certificate": "certificate._verify",
     "InputError": "_errors",
     "InputWarning": "_errors",
     "Patient": "models._patient",
@@ -33,6 +36,7 @@ _HOMES = {
     "load_models": "models._sets",
     "load_patients": "models._sets",
     "simulate": "simulation._loop",
+    "verify_bundle": "certificate._verify",
 }
 __all__ = list(_HOMES)
 

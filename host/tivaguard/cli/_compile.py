@@ -7,12 +7,15 @@ Flags override the case file, which can also set the pump's time-out, the noise 
 
 import argparse
 
+from tivaguard._errors import warn
 from tivaguard.cli._options import add_settings, case_values, number, path
 from tivaguard.cli._terminal import say
-from tivaguard.export._bundle import compile_bundle
+from tivaguard.export._bundle import compile_certified
 from tivaguard.export._case import case_patient, case_settings
+from tivaguard.export._review import cautions, limit_text, loss_text
 from tivaguard.files._output import check_destination, write_files
 from tivaguard.models._sets import load_models
+from tivaguard_device import load_bundle
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     patient.add_argument("--weight", dest="weight_kg", type=number, metavar="KG", help="in kilograms")
     patient.add_argument("--height", dest="height_cm", type=number, metavar="CM", help="in centimetres")
     patient.add_argument("--sex", metavar="f|m", help="as the PK models define it")
-    add_settings(parser)
+    patient.add_argument(
+        "--baseline", dest="baseline_map_mmhg", type=number, metavar="MMHG", help="for --floor"
+    )
+    add = add_settings(parser).add_argument
+    add("--floor", dest="floor_mmhg", type=number, metavar="MMHG", help="the limit as a lowest pressure")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -31,8 +38,12 @@ def run(arguments: argparse.Namespace) -> int:
     patient, settings, models = case_patient(values), case_settings(values), load_models(values["models"])
     inputs = [arguments.case, values["models"]]
     check_destination(arguments.output, folder=False, inputs=inputs)
-    bundle = compile_bundle(patient, models, settings)
-    write_files({arguments.output: bundle}, inputs)
-    say(f"Patient: {patient}. Limit: a fall of {settings.limit_pct:g} %.")
-    say(f"Wrote {arguments.output}: {len(models.models)} kernels from {models.name}, {len(bundle):,} bytes.")
+    raw, certificate = compile_certified(patient, models, settings)
+    write_files({arguments.output: raw}, inputs)
+    bundle = load_bundle(raw)
+    say(f"Patient: {patient}. Limit: {limit_text(bundle)}.")
+    say(f"Certified {len(models.models)} kernels from {models.name}. {loss_text(certificate)}")
+    say(f"Wrote {arguments.output}: {len(raw):,} bytes.")
+    for caution in cautions(bundle):
+        warn(caution)
     return 0

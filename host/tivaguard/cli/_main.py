@@ -14,6 +14,8 @@ from tivaguard.cli._terminal import complain
 _COMMANDS = {
     "demo": "run one patient end to end and leave a report",
     "compile": "compute a patient's kernels and write them to a bundle",
+    "inspect": "show what a bundle holds, and plot its kernels",
+    "verify": "prove a bundle sound from its stored numbers",
     "simulate": "close the loop on virtual patients",
 }
 _ABOUT = """A blood-pressure safety system for closed-loop propofol research.

@@ -5,10 +5,13 @@ import math
 from pathlib import Path
 from typing import Any
 
-from tivaguard._errors import quoted
+from tivaguard._errors import InputError, quoted
 from tivaguard.export._case import KEYS, read_case
 from tivaguard.export._settings import Settings
+from tivaguard_device import Bundle, BundleError, load_bundle
 
+# Two ways to say one thing: a flag for either overrides both in the file.
+_LIMITS = {"limit_pct", "floor_mmhg"}
 _SETTINGS = (
     ("--limit", "limit_pct", "PCT", "largest allowed fall in pressure, as % of baseline"),
     ("--concentration-max", "concentration_max_mg_l", "MG_L", "bound on Cp, C2 and C3, in mg/L"),
@@ -34,17 +37,27 @@ def path(text: str) -> Path:
     return Path(text)
 
 
-def add_settings(parser: argparse.ArgumentParser) -> None:
+def add_settings(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("models and limits")
     group.add_argument("--models", metavar="SET", help="a table, adults-30 (default) or oldest-10")
     defaults = Settings()
     for flag, key, metavar, meaning in _SETTINGS:
         described = f"{meaning} (default {getattr(defaults, key):g})".replace("%", "%%")
         group.add_argument(flag, dest=key, metavar=metavar, type=number, help=described)
+    return group
+
+
+def open_bundle(source: Path) -> Bundle:
+    try:
+        return load_bundle(source)
+    except BundleError as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 def case_values(arguments: argparse.Namespace) -> dict[str, Any]:
     """The case file's values, if there is one, with the flags laid over them."""
     from_file = read_case(arguments.case) if arguments.case else {}
     flags = {key: value for key in KEYS if (value := getattr(arguments, key, None)) is not None}
+    if flags.keys() & _LIMITS:
+        from_file = {key: value for key, value in from_file.items() if key not in _LIMITS}
     return {"models": "adults-30"} | from_file | flags

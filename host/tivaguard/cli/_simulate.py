@@ -13,9 +13,10 @@ from tivaguard.cli._terminal import say
 from tivaguard.export._case import case_settings
 from tivaguard.files._output import check_destination, write_files
 from tivaguard.models._effects import VirtualPatient
+from tivaguard.models._pk import population_pk
 from tivaguard.models._sets import load_models, load_patients
 from tivaguard.reports._simulation import cohort_lines, patient_line, simulation_files
-from tivaguard.simulation._loop import simulate
+from tivaguard.simulation._loop import models_in_force, simulate
 from tivaguard.simulation._scenario import FEEDBACK, POLICIES, RUNTIMES, SAFETY, Scenario, sample_count
 from tivaguard.simulation._signals import read_disturbances
 
@@ -68,6 +69,10 @@ def run(arguments: argparse.Namespace) -> int:
     for name in ("summary.json", "report.html", *(f"{patient.id}.csv" for patient in patients)):
         check_destination(arguments.out / name, folder=False, inputs=inputs)
 
+    for patient in patients:
+        # Refuse an impossible patient now, not after all those before it have run.
+        for name in dict.fromkeys((patient.pk, models_in_force(patient, scenario).pk)):
+            population_pk(name, patient.patient)
     runs = []
     for patient in patients:
         runs.append(simulate(patient, scenario, map_disturbance_pct=disturbances.get(patient.id)))

@@ -8,21 +8,37 @@ from typing import Any
 import cbor2
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm
 
 from tivaguard._errors import InputError, quoted
+from tivaguard.certificate._verify import Certificate, verify_bundle
 from tivaguard.export._settings import Settings
-from tivaguard.models._dynamics import system_matrix
+from tivaguard.models._dynamics import exp_increment, system_matrix
 from tivaguard.models._effects import ModelSet, PressureModel
 from tivaguard.models._patient import Patient
 from tivaguard.models._pk import Pk, population_pk
 from tivaguard.viability._propofol import propofol_kernel
+from tivaguard_device import BundleError, load_bundle
 from tivaguard_shared import _bundle_schema as schema
 
 
 def compile_bundle(patient: Patient, models: ModelSet, settings: Settings | None = None) -> bytes:
     """Everything that the board needs for this patient. The same input gives the same bytes."""
-    settings = settings or Settings()
+    return compile_certified(patient, models, settings or Settings())[0]
+
+
+def compile_certified(patient: Patient, models: ModelSet, settings: Settings) -> tuple[bytes, Certificate]:
+    """No bundle leaves here unless the board's reader takes it and the certificate holds."""
+    raw = _compile(patient, models, settings)
+    try:
+        certificate = verify_bundle(load_bundle(raw))
+    except BundleError as error:
+        certificate = Certificate([str(error)], [])
+    if certificate.failures:
+        raise InputError(f"no sound bundle could be made for this input: {certificate.failures[0]}")
+    return raw, certificate
+
+
+def _compile(patient: Patient, models: ModelSet, settings: Settings) -> bytes:
     pk = population_pk(models.pk, patient)
     # Whole milliseconds, so that a board's float32 splits each delay into samples just as we do.
     members = [replace(model, delay_s=round(model.delay_s, 3)) for model in models.models]
@@ -102,7 +118,7 @@ def _increment(pk: Pk, ke0_per_min: float, duration_s: float, dose_s: float) -> 
     augmented = np.zeros((5, 5))
     augmented[:4, :4] = system_matrix(pk, ke0_per_min)
     augmented[0, 4] = 60 / (pk.v1_l * dose_s)
-    increment: NDArray[np.float64] = (expm(augmented * duration_s / 60) - np.eye(5))[:4]
+    increment = exp_increment(augmented * duration_s / 60)[:4]
     increment[:3, 3] = 0  # exactly: the effect site holds no drug to give back
     return increment
 

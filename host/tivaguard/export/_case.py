@@ -1,11 +1,12 @@
 """Case files: a patient, a model set and settings, in TOML."""
 
+import math
 import tomllib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from tivaguard._errors import InputError, quoted, suggestion
+from tivaguard._errors import InputError, check_range, quoted, suggestion
 from tivaguard.export._settings import PidTuning, Settings
 from tivaguard.files._numbers import is_missing, parse_number
 from tivaguard.files._text import canonical, read_text
@@ -16,7 +17,11 @@ from tivaguard_shared import _bundle_schema as schema
 MAX_BYTES = 100_000
 PATIENT_KEYS = (*schema.PATIENT, "sex")
 _SETTING_KEYS = tuple(key for key in schema.SETTINGS if key != "baseline_min_mmhg")
-_SECTIONS = {"patient": PATIENT_KEYS, "settings": ("models", *_SETTING_KEYS), "pid": tuple(schema.PID)}
+_SECTIONS = {
+    "patient": (*PATIENT_KEYS, "baseline_map_mmhg"),
+    "settings": ("models", "floor_mmhg", *_SETTING_KEYS),
+    "pid": tuple(schema.PID),
+}
 KEYS = [key for keys in _SECTIONS.values() for key in keys]
 _TEXT_KEYS = ("sex", "models")
 # What word processors and mail put in place of plain quotes and spaces.
@@ -51,7 +56,22 @@ def case_patient(values: dict[str, Any]) -> Patient:
 
 def case_settings(values: dict[str, Any]) -> Settings:
     pid = PidTuning(**{key: values[key] for key in schema.PID if key in values})
-    return Settings(pid=pid, **{key: values[key] for key in _SETTING_KEYS if key in values})
+    return Settings(pid=pid, **{key: values[key] for key in _SETTING_KEYS if key in values}, **_floor(values))
+
+
+def _floor(values: dict[str, Any]) -> dict[str, Any]:
+    """The limit that a floor in mmHg stands for, and the lowest baseline for which it does."""
+    if "floor_mmhg" not in values:
+        return {}
+    if "limit_pct" in values:
+        raise InputError("give the limit either in % (--limit) or as a floor in mmHg (--floor), not both")
+    if "baseline_map_mmhg" not in values:
+        raise InputError("a floor in mmHg needs the patient's baseline: give --baseline or baseline_map_mmhg")
+    baseline_mmhg = check_range("baseline_map_mmhg", values["baseline_map_mmhg"], schema.BASELINE_MMHG)
+    hint = f"; it must lie under the baseline of {baseline_mmhg:g} mmHg"
+    floor_mmhg = check_range("floor_mmhg", values["floor_mmhg"], (25, 0.989 * baseline_mmhg), hint)
+    limit_pct = math.floor(1e6 * (baseline_mmhg - floor_mmhg) / baseline_mmhg) / 1e4
+    return {"limit_pct": limit_pct, "baseline_min_mmhg": baseline_mmhg}
 
 
 def _parse(path: Path) -> dict[str, Any]:

@@ -17,3 +17,18 @@ def system_matrix(pk: Pk, ke0_per_min: float) -> NDArray[np.float64]:
             [ke0_per_min, 0, 0, -ke0_per_min],
         ]
     )
+
+
+def exp_increment(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    """exp(M) - I, by a (3, 3) Pade approximant and squaring. Repeated eigenvalues need no special care.
+
+    It keeps the digits of a small change, and spares `compile` the import of scipy: half of its run time.
+    """
+    halvings = max(0, int(np.frexp(np.abs(matrix).sum(axis=1).max())[1]) + 7)
+    small, identity = matrix / 2**halvings, np.eye(len(matrix))
+    squared = small @ small
+    odd = small @ (identity / 2 + squared / 120)
+    change = np.linalg.solve(identity + squared / 10 - odd, 2 * odd)
+    for _ in range(halvings):
+        change = 2 * change + change @ change
+    return change.astype(float)

@@ -78,6 +78,12 @@ class Page:
         return str(template.render(title=self.title, blocks=self._blocks))
 
 
+def image(figure: Figure, kind: str) -> bytes:
+    stream = io.BytesIO()
+    figure.savefig(stream, format=kind, dpi=130)
+    return stream.getvalue()
+
+
 def shown(value: float | None, pattern: str = "{:.1f}", missing: str = "n/a") -> str:
     return missing if value is None else pattern.format(value)
 

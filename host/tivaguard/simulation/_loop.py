@@ -37,6 +37,10 @@ def simulate(
     """
     scenario = scenario or Scenario()
     sample_s, count = scenario.settings.sample_s, sample_count(scenario)
+    if patient.baseline_map_mmhg < scenario.settings.baseline_min_mmhg:
+        raise InputError(
+            f"the baseline of {patient.id} is under the one that the floor in mmHg was given for"
+        )
     models = models_in_force(patient, scenario)
     bundle = compile_bundle(patient.patient, models, scenario.settings)
     body = Body(patient, population_pk(patient.pk, patient.patient), sample_s, count)

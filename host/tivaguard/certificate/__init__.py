@@ -1,0 +1,1 @@
+"""Proves a bundle sound from its stored numbers. It shares only the PK formulas with the compiler."""

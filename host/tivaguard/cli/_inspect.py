@@ -1,0 +1,91 @@
+"""Show a bundle's patient, limits, size and models, and warn of anything that needs a look before a case.
+
+tivaguard inspect patient.cbor --plot kernels.png
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from tivaguard._errors import InputError, warn
+from tivaguard.certificate._verify import stated_patient, stored, verify_bundle
+from tivaguard.cli._options import open_bundle, path
+from tivaguard.cli._terminal import say
+from tivaguard.export._review import cautions, heap_bytes, limit_text, steady_mg_l, steady_rates_mg_h
+from tivaguard.files._output import json_text, write_files
+from tivaguard_device import Bundle
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("bundle", type=path, metavar="FILE.cbor")
+    parser.add_argument("--json", action="store_true", help="print it all, with the kernels, as JSON")
+    parser.add_argument("--plot", type=path, metavar="FILE", help="draw kernel slices: .png, .svg or .html")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    bundle = open_bundle(arguments.bundle)
+    certificate = verify_bundle(bundle)
+    if not certificate.loss_pct:
+        raise InputError(f"{arguments.bundle}: {certificate.failures[0]}")
+    warnings = cautions(bundle)
+    if certificate.failures:
+        warnings.insert(0, f"this bundle is not sound: {certificate.failures[0]}; see `tivaguard verify`")
+    document = {
+        "patient": bundle.patient,
+        "settings": bundle.settings,
+        "pid": bundle._pid,
+        "size_bytes": arguments.bundle.stat().st_size,
+        "sha256": bundle.sha256.hex(),
+        "warnings": warnings,
+        "models": _models(bundle, certificate.loss_pct),
+    }
+    if arguments.plot:
+        _plot(bundle, arguments.plot, arguments.bundle)
+    if arguments.json:
+        print(json_text(document), end="")
+    else:
+        _show(bundle, document)
+    for warning in warnings:
+        warn(warning)
+    return int(bool(certificate.failures))
+
+
+def _models(bundle: Bundle, loss_pct: list[float]) -> list[dict[str, Any]]:
+    columns: dict[str, list[Any]] = {"id": bundle.model_ids, **bundle._models, "loss_pct": loss_pct}
+    columns |= {"steady_mg_l": steady_mg_l(bundle), "steady_rate_mg_h": steady_rates_mg_h(bundle)}
+    columns["H"] = [stored(raw).tolist() for raw in bundle._facets]
+    columns["h"] = [[1.0] * len(rows) for rows in columns["H"]]
+    columns["vertices"] = [stored(raw).tolist() for raw in bundle._vertices]
+    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+
+
+def _show(bundle: Bundle, document: dict[str, Any]) -> None:
+    settings, models = bundle.settings, document["models"]
+    say(f"Patient  {stated_patient(bundle)}; {bundle.patient['pk']} PK")
+    say(f"Limits   {limit_text(bundle)}; Cp, C2 and C3 up to {settings['concentration_max_mg_l']:g} mg/L")
+    say(f"Pump     up to {settings['rate_max_ml_h']:g} mL/h of {settings['drug_mg_ml']:g} mg/mL")
+    say(f"Timing   a sample every {settings['sample_s']} s; pump time-out {settings['pump_timeout_s']:g} s")
+    say(
+        f"Size     {document['size_bytes']:,} bytes; about {heap_bytes(bundle) // 1000} kB of heap on a board"
+    )
+    say()
+    width = max(5, *map(len, bundle.model_ids))
+    say(f"{'':{width}}  Ce limit   Highest steady rate")
+    say(f"{'Model':{width}}      mg/L      mg/h    mg/kg/h  Facets  Vertices  Loss %")
+    for model in sorted(models, key=lambda model: model["steady_mg_l"]):
+        rate_mg_h = model["steady_rate_mg_h"]
+        say(
+            f"{model['id']:{width}}  {model['ce_limit_mg_l']:8.2f}  {rate_mg_h:8.1f}  "
+            f"{rate_mg_h / bundle.patient['weight_kg']:9.2f}  {len(model['H']):6}  "
+            f"{len(model['vertices']):8}  {model['loss_pct']:6.2f}"
+        )
+
+
+def _plot(bundle: Bundle, target: Path, source: Path) -> None:
+    kind = target.suffix.casefold().lstrip(".")
+    if kind not in ("png", "svg", "html"):
+        raise InputError(f"--plot needs a name that ends in .png, .svg or .html, not {target}")
+    # Imported here: matplotlib takes longer to load than all the rest takes to run.
+    from tivaguard.reports._kernels import kernel_picture
+
+    write_files({target: kernel_picture(bundle, kind)}, [source])
