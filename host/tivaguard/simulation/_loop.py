@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from tivaguard.export._bundle import compile_bundle
 from tivaguard.interpreter._controller import MicroPythonController
 from tivaguard.interpreter._process import Interpreter
 from tivaguard.models._effects import ModelSet, VirtualPatient
-from tivaguard.models._pk import population_pk
+from tivaguard.models._pk import Pk, population_pk
 from tivaguard.simulation._body import Body
 from tivaguard.simulation._run import Run
 from tivaguard.simulation._scenario import Scenario, sample_count
@@ -22,41 +23,64 @@ from tivaguard_device import Controller, load_bundle
 _Array = NDArray[np.float64]
 Performance = Callable[[float, float, float], float]
 
+# Compiling costs more than a run, and one patient is often run under several conditions.
+_compiled = lru_cache(maxsize=32)(compile_bundle)
+
 
 def simulate(
     patient: VirtualPatient,
     scenario: Scenario | None = None,
     *,
     map_disturbance_pct: ArrayLike | None = None,
+    doh_disturbance_points: ArrayLike | None = None,
     performance: Performance | None = None,
 ) -> Run:
     """Run one case from a drug-free start.
 
     `map_disturbance_pct` has a value a sample, added to the pressure as % of baseline; NaN is no reading.
+    `doh_disturbance_points` has a value a sample, added to the true DoH: stimulation really lightens it.
     `performance(time_s, doh, applied_mg_h)` returns a rate in mg/h and takes the place of the PID.
     """
-    scenario = scenario or Scenario()
+    pk = population_pk(patient.pk, patient.patient)
+    return simulate_body(
+        patient, pk, scenario or Scenario(), map_disturbance_pct, doh_disturbance_points, performance
+    )
+
+
+def simulate_body(
+    patient: VirtualPatient,
+    true_pk: Pk,
+    scenario: Scenario,
+    map_disturbance_pct: ArrayLike | None = None,
+    doh_disturbance_points: ArrayLike | None = None,
+    performance: Performance | None = None,
+) -> Run:
+    """The body follows `true_pk`, while the controller still believes the population model."""
     sample_s, count = scenario.settings.sample_s, sample_count(scenario)
     if patient.baseline_map_mmhg < scenario.settings.baseline_min_mmhg:
         raise InputError(
             f"the baseline of {patient.id} is under the one that the floor in mmHg was given for"
         )
     models = models_in_force(patient, scenario)
-    bundle = compile_bundle(patient.patient, models, scenario.settings)
-    body = Body(patient, population_pk(patient.pk, patient.patient), sample_s, count)
+    bundle = _compiled(patient.patient, models, scenario.settings)
+    body = Body(patient, true_pk, sample_s, count)
     map_error_pct = _series("map_disturbance_pct", map_disturbance_pct, count)
     map_error_pct += scenario.map_noise_pct * random_stream(scenario.seed, patient.id, "map").uniform(
         -1, 1, count
     )
     doh_error = scenario.doh_noise_points * random_stream(scenario.seed, patient.id, "doh").normal(size=count)
+    lightening = _series("doh_disturbance_points", doh_disturbance_points, count)
+    if not np.isfinite(lightening).all():
+        raise InputError("doh_disturbance_points must be finite at every sample")
 
     decisions, rows = [], []
     rate_mg_h = 0.0
     with _controller(bundle, patient, scenario) as controller:
         for sample in range(count):
             now_s = np.array(body.time_s)
+            true_doh = min(100.0, max(0.0, float(body.doh(now_s) + lightening[sample])))
             # A monitor shows neither more than 100 nor 0, which means no signal.
-            doh = min(100.0, max(0.1, float(body.doh(now_s) + doh_error[sample])))
+            doh = min(100.0, max(0.1, true_doh + float(doh_error[sample])))
             map_mmhg = patient.baseline_map_mmhg * float(
                 1 + (map_error_pct[sample] - body.drop_pct(now_s)) / 100
             )
@@ -69,7 +93,8 @@ def simulate(
             body.infuse(rate_mg_h)
 
     seconds = np.arange(body.time_s + 1)
-    truth = {"doh": body.doh(seconds), "drop_pct": body.drop_pct(seconds), "cp_mg_l": body.cp_mg_l(seconds)}
+    doh_each_s = np.clip(body.doh(seconds) + np.interp(seconds, seconds[:-1:sample_s], lightening), 0, 100)
+    truth = {"doh": doh_each_s, "drop_pct": body.drop_pct(seconds), "cp_mg_l": body.cp_mg_l(seconds)}
     trace = dict(zip(("time_s", "propofol_mg_h", "doh", "map_mmhg"), np.array(rows).T, strict=True))
     for name in ("wanted_mg_h", "safe_max_mg_h", "blend", "worst_case_drop_pct", "models_standing"):
         trace[name] = np.array([getattr(decision, name) for decision in decisions], dtype=float)
