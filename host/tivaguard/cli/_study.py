@@ -1,0 +1,75 @@
+"""Repeat the paper's study on our patients, and say which of its claims hold.
+
+  tivaguard study
+
+Writes report.html and five CSV tables. The default study takes a few minutes; for a quick look:
+
+  tivaguard study --patients oldest-10 --models oldest-10 --limit 30
+"""
+
+import argparse
+from pathlib import Path
+
+from tivaguard._errors import InputError, check_whole
+from tivaguard.cli._options import number, path
+from tivaguard.cli._simulate import choose_patients
+from tivaguard.cli._terminal import say
+from tivaguard.files._output import check_destination, write_files
+from tivaguard.models._pk import population_pk
+from tivaguard.models._sets import load_models
+from tivaguard.reports._study import FILES, NOT_THE_PAPERS, study_files
+from tivaguard.study._claims import CLAIMS
+from tivaguard.study._design import LIMITS_PCT, OFF, PAPERS_FEEDBACK, Design
+from tivaguard.study._runs import run_study
+
+# Every run is a line in the report's figures.
+MAX_PATIENTS = 100
+MAX_LIMITS = 5
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    sets = "a table, adults-30 (default) or oldest-10"
+    add("--out", type=path, default="tivaguard-study", metavar="DIR", help="default tivaguard-study")
+    add("--patients", default="adults-30", metavar="SET", help=sets)
+    add("--models", default="adults-30", metavar="SET", help=sets)
+    add("--id", action="append", default=[], help="only this patient; may be repeated")
+    add(
+        "--limit", action="append", type=number, metavar="PCT", help="may be repeated (default 30, 40 and 50)"
+    )
+    add("--seed", type=number, default=0, metavar="N", help="for the noise (default 0)")
+    add("--jobs", type=number, metavar="N", help="processes to use (default: one for each core)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    design = _design(arguments)
+    jobs = None if arguments.jobs is None else check_whole("--jobs", arguments.jobs, (1, 1024))
+    inputs = [arguments.patients, arguments.models]
+    check_destination(arguments.out, folder=True)
+    for name in FILES:
+        check_destination(arguments.out / name, folder=False, inputs=inputs)
+
+    study = run_study(design, jobs)
+    write_files({arguments.out / name: content for name, content in study_files(study).items()}, inputs)
+    say(NOT_THE_PAPERS)
+    say("The paper's claims, by limit on the fall in pressure:")
+    for claim in CLAIMS:
+        say(f"  {claim.text}: {claim.finding(study, PAPERS_FEEDBACK)}")
+    say(f"Report: {arguments.out / 'report.html'}")
+    return 0
+
+
+def _design(arguments: argparse.Namespace) -> Design:
+    """Refuse what cannot be run now, not minutes into the study."""
+    patients = choose_patients(arguments.patients, arguments.id)
+    limits_pct = sorted(set(arguments.limit or LIMITS_PCT))
+    if len(patients) > MAX_PATIENTS or len(limits_pct) > MAX_LIMITS:
+        raise InputError(f"a study takes at most {MAX_PATIENTS} patients and {MAX_LIMITS} limits")
+    models = load_models(arguments.models)
+    design = Design(Path(arguments.patients).name, patients, models, limits_pct, arguments.seed)
+    for limit_pct in limits_pct:
+        design.scenario(limit_pct, OFF)
+    for patient in patients:
+        for name in dict.fromkeys((patient.pk, models.pk)):
+            population_pk(name, patient.patient)
+    return design

@@ -1,0 +1,204 @@
+"""The study's report. Every figure and verdict in it is computed from the runs."""
+
+import numpy as np
+
+from tivaguard.export._settings import Settings
+from tivaguard.models._sets import BUILT_IN, CREDIT
+from tivaguard.reports import _study_figures as figures
+from tivaguard.reports._page import Cell, Page, drawing, shown
+from tivaguard.reports._study_tables import TABLES, study_tables
+from tivaguard.simulation._run import cohort_summary
+from tivaguard.study._claims import CLAIMS, Claim
+from tivaguard.study._design import (
+    MINUTES,
+    NOISES_PCT,
+    OUR_FEEDBACK,
+    PAPERS_FEEDBACK,
+    SYSTEMS,
+    System,
+    falsified,
+    invariant,
+)
+from tivaguard.study._runs import Study
+
+FILES = ("report.html", *TABLES)
+NOT_THE_PAPERS = (
+    "These are not the paper's patients. Its models and PID gains are not public, so its patterns can be "
+    "compared with ours, but its numbers cannot."
+)
+_SYSTEMS = {
+    "no safety": "The PID alone, to show what the limit has to prevent.",
+    "individual": "The guard knows the patient's own pressure model: an ideal that no clinic has.",
+    "invariant": "The guard keeps every model of the set within the limit (the paper's model-invariant system).",
+    "falsified": "As invariant, but the paper's rule drops a model for good once it misses a reading by more "
+    f"than {Settings().noise_bound_pct:g} points.",
+    "robust": "As invariant, with tivaguard's default policy. It is not in the paper and enters no verdict.",
+    PAPERS_FEEDBACK: "The paper's feedback: every kernel is given the worst predicted fall.",
+    OUR_FEEDBACK: "Our feedback: each kernel is given its own model's state.",
+}
+
+
+def study_files(study: Study) -> dict[str, str]:
+    page = Page("The paper's study, on our patients")
+    for section in (_opening, _claims, _method, _examples, _limits, _responses, _comparison, _inductions):
+        section(page, study)
+    page.paragraph(f"The numbers are beside this page, in {', '.join(TABLES)}.")
+    if BUILT_IN.keys() & {study.design.models.name.casefold(), study.design.patients_name.casefold()}:
+        page.paragraph(CREDIT)
+    return {"report.html": page.html()} | study_tables(study)
+
+
+def _opening(page: Page, study: Study) -> None:
+    design = study.design
+    in_set = sum(patient.pressure in design.models.models for patient in design.patients)
+    page.paragraph(
+        "This repeats the study of Yousefi et al. on falsified model-invariant safety-preserving control, "
+        f"with {len(design.patients)} of the virtual patients in {design.patients_name} and the "
+        f"{len(design.models.models)} pressure models of {design.models.name}. The set holds the own model of "
+        f"{in_set} of these patients; the paper assumes that it holds everyone's. No run is left out."
+    )
+    page.paragraph(NOT_THE_PAPERS, bad=True)
+
+
+def _claims(page: Page, study: Study) -> None:
+    limits_pct = study.design.limits_pct
+    page.heading("Which of the paper's claims hold here")
+    page.paragraph(
+        "Each claim is judged at every limit, with the paper's rule and feedback, at MAP noise of "
+        f"{' and '.join(map(str, NOISES_PCT))} %. Red marks a claim that fails at a limit for which the paper "
+        "makes it. The criteria are our readings of the paper's words."
+    )
+    rows = [
+        [claim.text, _made_at(claim), *(_verdict(study, claim, limit_pct) for limit_pct in limits_pct)]
+        for claim in CLAIMS
+    ]
+    page.table(("Claim", "Paper's limit", *(f"Here, limit {limit:g} %" for limit in limits_pct)), rows)
+    criteria = [(claim.text, claim.criterion) for claim in CLAIMS]
+    page.table(("Claim", "Holds if"), criteria, folded_as="The criterion for each claim")
+    changed = [
+        f'"{claim.text}" then {ours}.'
+        for claim in CLAIMS
+        if (ours := claim.finding(study, OUR_FEEDBACK)) != claim.finding(study, PAPERS_FEEDBACK)
+    ]
+    page.paragraph(
+        f"Our feedback in place of the paper's changes {'some verdicts' if changed else 'no verdict'}. "
+        + " ".join(changed)
+    )
+    page.paragraph(
+        "Not tested: that falsification works on clinical recordings. Measured pressure here is the drug's "
+        "effect plus bounded noise, as the paper assumes. Stimulation, which raises real pressure, is absent."
+    )
+
+
+def _made_at(claim: Claim) -> str:
+    return ", ".join(f"{limit_pct:g}\u00a0%" for limit_pct in claim.made_at_pct) or "any"
+
+
+def _verdict(study: Study, claim: Claim, limit_pct: float) -> Cell:
+    verdicts = claim.verdicts(study, limit_pct, PAPERS_FEEDBACK)
+    texts = {noise: f"{one.word.capitalize()}: {one.evidence}" for noise, one in verdicts.items()}
+    if len(set(texts.values())) == 1:
+        text = texts[NOISES_PCT[0]]
+    else:
+        text = " ".join(f"{text} at {noise:g}\u00a0%\u00a0noise." for noise, text in texts.items())
+    return Cell(
+        text, bad=claim.is_made_at(limit_pct) and any(one.holds is False for one in verdicts.values())
+    )
+
+
+def _method(page: Page, study: Study) -> None:
+    pid = Settings().pid
+    page.heading("What was run")
+    page.paragraph(
+        f"{sum(map(len, study.outcomes.values()))} runs of the device's controller, {MINUTES} min each, with "
+        f"seed {study.design.seed}. The PID aims at a depth of hypnosis (DoH) of {pid.target_doh:g}, with gain "
+        f"{pid.gain_mg_kg_h:g} mg/kg/h a point, integral time {pid.integral_s:g} s and derivative time "
+        f"{pid.derivative_s:g} s. DoH has no noise. Noise on mean arterial pressure (MAP) is uniform, in % of "
+        "baseline. Only the falsified and robust systems dose by measured pressure, so one run of each other "
+        "system serves both noise levels. A limit is the largest allowed fall in MAP from baseline."
+    )
+    page.table(("Name", "Meaning"), _SYSTEMS.items())
+
+
+def _examples(page: Page, study: Study) -> None:
+    page.heading("Falsification examples")
+    page.paragraph(
+        "The examples are chosen by a rule that sees no outcome: the oldest patient and the youngest (of "
+        f"equals, the first listed), at the widest limit, {max(study.design.limits_pct):g} %, with the paper's "
+        "rule and feedback. The paper's examples are clinical recordings; these are simulated."
+    )
+    with drawing(10, 0.6 + 2.6 * len(study.design.example_ids())) as figure:
+        figures.draw_examples(figure, study)
+        page.figure(figure, "The measured fall in pressure, and each model's prediction, over time")
+
+
+def _limits(page: Page, study: Study) -> None:
+    page.heading("DoH at 20 min under each limit")
+    page.paragraph(
+        "With the individual system. A dot is a patient, a box spans the quartiles, and the whiskers reach "
+        "the extremes. The green band is the target range; a patient above it is too light."
+    )
+    with drawing(10, 3) as figure:
+        figures.draw_limits(figure, study)
+        page.figure(figure, "Box plot of DoH at 20 min for each limit")
+
+
+def _responses(page: Page, study: Study) -> None:
+    page.heading("Closed-loop responses")
+    page.paragraph(
+        "A line is one patient's true response, and the dashed red line is the limit. The individual system "
+        "has one model, so both kinds of feedback give it the same input."
+    )
+    for limit_pct in reversed(study.design.limits_pct):
+        for feedback in (PAPERS_FEEDBACK, OUR_FEEDBACK):
+            with drawing(10, 4.6) as figure:
+                figures.draw_responses(figure, study, limit_pct, feedback)
+                page.figure(
+                    figure, f"DoH, pressure and rate at a limit of {limit_pct:g} %, {feedback} feedback"
+                )
+        gaps = _feedback_gaps(study, limit_pct)
+        page.paragraph(
+            f"At a limit of {limit_pct:g} %, the choice of feedback moves a patient's DoH at 20 min by a median "
+            f"of {np.median(gaps):.2f} points, and by at most {max(gaps):.2f}."
+        )
+
+
+def _feedback_gaps(study: Study, limit_pct: float) -> list[float]:
+    def doh(feedback: str) -> list[object]:
+        systems = (invariant(feedback), *(falsified(feedback, noise_pct) for noise_pct in NOISES_PCT))
+        return [study.column(limit_pct, system, "doh_20_min") for system in systems]
+
+    return list(np.abs(np.array(doh(PAPERS_FEEDBACK)) - np.array(doh(OUR_FEEDBACK))).ravel())
+
+
+def _comparison(page: Page, study: Study) -> None:
+    page.heading("The systems compared")
+    page.paragraph("DoH at 20 min. The higher a box lies above the green band, the more drug was held back.")
+    with drawing(10, 2.8 * len(study.design.limits_pct)) as figure:
+        figures.draw_comparison(figure, study)
+        page.figure(figure, "Box plot of DoH at 20 min for each system and limit")
+
+
+def _inductions(page: Page, study: Study) -> None:
+    page.heading("Inductions completed")
+    page.paragraph(
+        "A patient is induced once DoH has stayed under 60 for 30 s, starting within 20 min. In range is the "
+        "share of minutes 10-30 with DoH in 40-60, averaged over the patients."
+    )
+    header = ("Induced", "Median induction, min", "In range, %", "Over the limit", "Largest fall, %")
+    for limit_pct in study.design.limits_pct:
+        rows = [_system_row(study, limit_pct, system) for system in SYSTEMS]
+        page.table((f"Limit {limit_pct:g} %", *header), rows)
+
+
+def _system_row(study: Study, limit_pct: float, system: System) -> list[str | Cell]:
+    cohort = cohort_summary([outcome.figures for outcome in study.outcomes[limit_pct, system]])
+    median_s, over = cohort["median_induction_s"], cohort["over_limit"]
+    return [
+        ", ".join(figures.system_label(system)),
+        f"{cohort['induced']} of {cohort['patients']}",
+        f"over {MINUTES}" if median_s is None else f"{median_s / 60:.1f}",
+        shown(cohort["in_range_pct"], "{:.0f}"),
+        Cell(str(over), bad=over > 0),
+        Cell(f"{cohort['peak_drop_pct']:.1f}", bad=over > 0),
+    ]

@@ -1,0 +1,1 @@
+"""The study of Yousefi et al., repeated on our virtual patients."""

@@ -1,0 +1,73 @@
+"""What is run: every patient under every system at every limit. Nothing here depends on an outcome."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tivaguard.export._settings import Settings
+from tivaguard.models._effects import ModelSet, VirtualPatient
+from tivaguard.simulation._scenario import Scenario
+
+LIMITS_PCT = (30, 40, 50)
+NOISES_PCT = (5, 15)
+MINUTES = 30
+PAPERS_FEEDBACK, OUR_FEEDBACK = "worst-case", "per-model"
+
+
+@dataclass(frozen=True)
+class System:
+    """`feedback` and `map_noise_pct` are None where they cannot change the dose, so one run serves all."""
+
+    name: str
+    feedback: str | None = None
+    map_noise_pct: float | None = None
+
+
+OFF, INDIVIDUAL = System("off"), System("individual")
+
+
+def invariant(feedback: str) -> System:
+    return System("invariant", feedback)
+
+
+def falsified(feedback: str, noise_pct: float) -> System:
+    return System("falsified", feedback, noise_pct)
+
+
+def robust(noise_pct: float) -> System:
+    return System("robust", OUR_FEEDBACK, noise_pct)
+
+
+_FEEDBACKS = (PAPERS_FEEDBACK, OUR_FEEDBACK)
+SYSTEMS = (
+    OFF,
+    INDIVIDUAL,
+    *(invariant(feedback) for feedback in _FEEDBACKS),
+    *(falsified(feedback, noise_pct) for noise_pct in NOISES_PCT for feedback in _FEEDBACKS),
+    *(robust(noise_pct) for noise_pct in NOISES_PCT),
+)
+
+
+@dataclass(frozen=True)
+class Design:
+    patients_name: str
+    patients: Sequence[VirtualPatient]
+    models: ModelSet
+    limits_pct: Sequence[float] = LIMITS_PCT
+    seed: int = 0
+
+    def scenario(self, limit_pct: float, system: System) -> Scenario:
+        return Scenario(
+            models=self.models,
+            settings=Settings(limit_pct=limit_pct),
+            minutes=MINUTES,
+            seed=self.seed,
+            safety="falsified" if system.name == "robust" else system.name,
+            policy="robust" if system.name == "robust" else "paper",
+            feedback=system.feedback or OUR_FEEDBACK,
+            map_noise_pct=system.map_noise_pct or 0,
+        )
+
+    def example_ids(self) -> list[str]:
+        """The oldest patient and the youngest; of equals, the first listed."""
+        chosen = (pick(self.patients, key=lambda one: one.patient.age_y) for pick in (max, min))
+        return list(dict.fromkeys(patient.id for patient in chosen))
