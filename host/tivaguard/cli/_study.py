@@ -10,7 +10,7 @@ Writes report.html and five CSV tables. The default study takes a few minutes; f
 import argparse
 from pathlib import Path
 
-from tivaguard._errors import InputError, check_whole
+from tivaguard._errors import InputError
 from tivaguard.cli._options import number, path
 from tivaguard.cli._simulate import choose_patients
 from tivaguard.cli._terminal import say
@@ -43,13 +43,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     design = _design(arguments)
-    jobs = None if arguments.jobs is None else check_whole("--jobs", arguments.jobs, (1, 1024))
     inputs = [arguments.patients, arguments.models]
     check_destination(arguments.out, folder=True)
     for name in FILES:
         check_destination(arguments.out / name, folder=False, inputs=inputs)
 
-    study = run_study(design, jobs)
+    study = run_study(design, arguments.jobs)
     write_files({arguments.out / name: content for name, content in study_files(study).items()}, inputs)
     say(NOT_THE_PAPERS)
     say("The paper's claims, by limit on the fall in pressure:")

@@ -28,7 +28,7 @@ NOT_THE_PAPERS = (
 )
 _SYSTEMS = {
     "no safety": "The PID alone, to show what the limit has to prevent.",
-    "individual": "The guard knows the patient's own pressure model: an ideal that no clinic has.",
+    "individual": "The guard knows the patient's own pressure model and, as in the paper, there is no noise.",
     "invariant": "The guard keeps every model of the set within the limit (the paper's model-invariant system).",
     "falsified": "As invariant, but the paper's rule drops a model for good once it misses a reading by more "
     f"than {Settings().noise_bound_pct:g} points.",
@@ -52,7 +52,8 @@ def _opening(page: Page, study: Study) -> None:
     design = study.design
     in_set = sum(patient.pressure in design.models.models for patient in design.patients)
     page.paragraph(
-        "This repeats the study of Yousefi et al. on falsified model-invariant safety-preserving control, "
+        "This repeats the study in Yousefi et al., “Reducing Conservatism in Model-Invariant Safety-Preserving "
+        "Control of Propofol Anesthesia Using Falsification”, "
         f"with {len(design.patients)} of the virtual patients in {design.patients_name} and the "
         f"{len(design.models.models)} pressure models of {design.models.name}. The set holds the own model of "
         f"{in_set} of these patients; the paper assumes that it holds everyone's. No run is left out."
@@ -65,10 +66,11 @@ def _claims(page: Page, study: Study) -> None:
     page.heading("Which of the paper's claims hold here")
     page.paragraph(
         "Each claim is judged at every limit, with the paper's rule and feedback, at MAP noise of "
-        f"{' and '.join(map(str, NOISES_PCT))} %. Red marks a claim that fails at a limit for which the paper "
-        "makes it. The criteria are our readings of the paper's words."
+        f"{' and '.join(map(str, NOISES_PCT))} %. Where the two differ, both are given in that order, "
+        "parted by |. Red marks a claim that fails at a limit for which the paper makes it. Points are of DoH at "
+        "20 min, as a median over the patients. The criteria are our readings of the paper's words."
     )
-    rows = [
+    rows: list[list[str | Cell]] = [
         [claim.text, _made_at(claim), *(_verdict(study, claim, limit_pct) for limit_pct in limits_pct)]
         for claim in CLAIMS
     ]
@@ -96,11 +98,11 @@ def _made_at(claim: Claim) -> str:
 
 def _verdict(study: Study, claim: Claim, limit_pct: float) -> Cell:
     verdicts = claim.verdicts(study, limit_pct, PAPERS_FEEDBACK)
-    texts = {noise: f"{one.word.capitalize()}: {one.evidence}" for noise, one in verdicts.items()}
-    if len(set(texts.values())) == 1:
-        text = texts[NOISES_PCT[0]]
+    if len({one.holds for one in verdicts.values()}) == 1:
+        evidence = dict.fromkeys(one.evidence for one in verdicts.values())
+        text = f"{verdicts[NOISES_PCT[0]].word.capitalize()}: {' | '.join(evidence)}"
     else:
-        text = " ".join(f"{text} at {noise:g}\u00a0%\u00a0noise." for noise, text in texts.items())
+        text = " | ".join(f"{one.word.capitalize()}: {one.evidence}" for one in verdicts.values())
     return Cell(
         text, bad=claim.is_made_at(limit_pct) and any(one.holds is False for one in verdicts.values())
     )
@@ -114,8 +116,8 @@ def _method(page: Page, study: Study) -> None:
         f"seed {study.design.seed}. The PID aims at a depth of hypnosis (DoH) of {pid.target_doh:g}, with gain "
         f"{pid.gain_mg_kg_h:g} mg/kg/h a point, integral time {pid.integral_s:g} s and derivative time "
         f"{pid.derivative_s:g} s. DoH has no noise. Noise on mean arterial pressure (MAP) is uniform, in % of "
-        "baseline. Only the falsified and robust systems dose by measured pressure, so one run of each other "
-        "system serves both noise levels. A limit is the largest allowed fall in MAP from baseline."
+        "baseline. A limit is the largest allowed fall in MAP from baseline. Unlike the paper's, our guard also "
+        "stops the drug while measured pressure is past the limit, so noise can affect the invariant system too."
     )
     page.table(("Name", "Meaning"), _SYSTEMS.items())
 
@@ -165,7 +167,7 @@ def _responses(page: Page, study: Study) -> None:
 
 def _feedback_gaps(study: Study, limit_pct: float) -> list[float]:
     def doh(feedback: str) -> list[object]:
-        systems = (invariant(feedback), *(falsified(feedback, noise_pct) for noise_pct in NOISES_PCT))
+        systems = [kind(feedback, noise_pct) for kind in (invariant, falsified) for noise_pct in NOISES_PCT]
         return [study.column(limit_pct, system, "doh_20_min") for system in systems]
 
     return list(np.abs(np.array(doh(PAPERS_FEEDBACK)) - np.array(doh(OUR_FEEDBACK))).ravel())

@@ -73,17 +73,16 @@ def draw_responses(figure: Figure, study: Study, limit_pct: float, feedback: str
                 minutes, values = outcome.responses["time_s"] / 60, outcome.responses[name]
                 panel.plot(minutes, values, color=_COLOURS[system.name], linewidth=0.6, alpha=0.7)
         _target_band(column[0])
-        column[0].set(title=", ".join(system_label(system, feedback=False)), ylim=(0, 100))
-        column[0].title.set_fontsize(9)
+        column[0].set(title="\n".join(system_label(system, feedback=False)), ylim=(0, 100))
         column[1].axhline(limit_pct, color=RED, linestyle="--", linewidth=1)
-        column[2].set(xlabel="minutes", xlim=(0, MINUTES))
+        column[2].set(xlabel="minutes", xlim=(0, MINUTES), xticks=range(0, MINUTES, 10))
     for panel, label in zip(panels[:, 0], _RESPONSES.values(), strict=True):
         panel.set(ylabel=label)
     whose = "the paper's" if feedback == PAPERS_FEEDBACK else "our"
     figure.suptitle(
         f"Limit {limit_pct:g} %, with {whose} {feedback} feedback", x=0.07, ha="left", weight="bold"
     )
-    figure.subplots_adjust(left=0.07, right=0.985, top=0.87, bottom=0.1, wspace=0.14, hspace=0.14)
+    figure.subplots_adjust(left=0.07, right=0.985, top=0.84, bottom=0.1, wspace=0.14, hspace=0.14)
 
 
 def _example(panel: Axes, outcome: Outcome, example: Example) -> None:

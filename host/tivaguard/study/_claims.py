@@ -40,7 +40,7 @@ class Comparison:
     def column(self, system: str, name: str) -> NDArray[np.float64]:
         systems: tuple[System, ...] = (
             INDIVIDUAL,
-            invariant(self.feedback),
+            invariant(self.feedback, self.noise_pct),
             falsified(self.feedback, self.noise_pct),
         )
         return self.study.column(self.limit_pct, next(one for one in systems if one.name == system), name)
@@ -90,7 +90,8 @@ def _induced(system: str, enough: Callable[[float], bool]) -> Callable[[Comparis
 def _all_in_range(system: str) -> Callable[[Comparison], Verdict]:
     def judge(runs: Comparison) -> Verdict:
         doh = runs.column(system, "doh_20_min")
-        return _share((doh >= DOH_RANGE[0]) & (doh <= DOH_RANGE[1]), "in range", lambda share: share == 1)
+        light, deep = int((doh > DOH_RANGE[1]).sum()), int((doh < DOH_RANGE[0]).sum())
+        return Verdict(light + deep == 0, f"{light} too light, {deep} too deep")
 
     return judge
 
@@ -105,7 +106,7 @@ def _invariant_is_lighter_than(system: str) -> Callable[[Comparison], Verdict]:
 
 def _pressure_is_kept(runs: Comparison) -> Verdict:
     over = [runs.column(system, "over_limit") for system in ("individual", "invariant", "falsified")]
-    return _share(np.array(over).any(axis=0), "over", lambda share: share == 0)
+    return _share(np.sum(over, axis=0) > 0, "over", lambda share: share == 0)
 
 
 def _own_model_stands(runs: Comparison) -> Verdict:

@@ -15,7 +15,7 @@ PAPERS_FEEDBACK, OUR_FEEDBACK = "worst-case", "per-model"
 
 @dataclass(frozen=True)
 class System:
-    """`feedback` and `map_noise_pct` are None where they cannot change the dose, so one run serves all."""
+    """With no guard or one model there is no choice of feedback and, as in the paper, no noise."""
 
     name: str
     feedback: str | None = None
@@ -25,8 +25,8 @@ class System:
 OFF, INDIVIDUAL = System("off"), System("individual")
 
 
-def invariant(feedback: str) -> System:
-    return System("invariant", feedback)
+def invariant(feedback: str, noise_pct: float) -> System:
+    return System("invariant", feedback, noise_pct)
 
 
 def falsified(feedback: str, noise_pct: float) -> System:
@@ -41,7 +41,7 @@ _FEEDBACKS = (PAPERS_FEEDBACK, OUR_FEEDBACK)
 SYSTEMS = (
     OFF,
     INDIVIDUAL,
-    *(invariant(feedback) for feedback in _FEEDBACKS),
+    *(invariant(feedback, noise_pct) for noise_pct in NOISES_PCT for feedback in _FEEDBACKS),
     *(falsified(feedback, noise_pct) for noise_pct in NOISES_PCT for feedback in _FEEDBACKS),
     *(robust(noise_pct) for noise_pct in NOISES_PCT),
 )

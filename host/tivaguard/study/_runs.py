@@ -8,13 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tivaguard._parallel import run_all
-from tivaguard.export._bundle import compile_bundle
 from tivaguard.models._effects import VirtualPatient
 from tivaguard.simulation._loop import simulate
 from tivaguard.simulation._run import INDUCED_BY_S, Run
 from tivaguard.study._design import PAPERS_FEEDBACK, SYSTEMS, Design, System
-from tivaguard_device import load_bundle
-from tivaguard_device.control._predictor import Predictor
 
 _Array = NDArray[np.float64]
 RESPONSES = ("time_s", "true_doh", "true_drop_pct", "propofol_mg_h")
@@ -94,12 +91,6 @@ def _figures(run: Run) -> dict[str, Any]:
 
 
 def _example(run: Run) -> Example:
-    """Give the device's predictor the run's doses again, to see what each model expected."""
-    settings = run.scenario.settings
-    predictor = Predictor(load_bundle(compile_bundle(run.patient.patient, run.scenario.models, settings)))
-    predicted_pct = []
-    for rate_mg_h in run.trace["propofol_mg_h"]:
-        predicted_pct.append(predictor.drops_pct())
-        predictor.advance(rate_mg_h * settings.sample_s / 3600)
     measured_pct = 100 * (1 - run.trace["map_mmhg"] / run.patient.baseline_map_mmhg)
-    return Example(measured_pct, np.array(predicted_pct), np.array([one.standing for one in run.decisions]))
+    predicted_pct = np.array([decision.predicted_drop_pct for decision in run.decisions])
+    return Example(measured_pct, predicted_pct, np.array([decision.standing for decision in run.decisions]))
