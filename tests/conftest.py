@@ -11,8 +11,8 @@ import support
 
 @pytest.fixture
 def cached_bundles(monkeypatch):
-    """Simulations of one patient share a bundle, since compiling costs more than a run."""
-    monkeypatch.setattr("tivaguard.simulation._loop.compile_bundle", support.compiled)
+    """Simulations share their cache of bundles with the tests' own."""
+    monkeypatch.setattr("tivaguard.simulation._loop._compiled", support.compiled)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
@@ -77,7 +77,10 @@ def _on_cores(
     pool = joblib.Parallel(n_jobs=jobs, return_as="generator", batch_size=1)
     with _interrupt_ignored():
         results = pool(map(joblib.delayed(function), items))
-    yield from results
+    try:
+        yield from results
+    except BrokenExecutor:
+        raise InputError("a worker process was ended, perhaps for lack of memory; try fewer jobs") from None
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""Virtual trials: many drawn patients, also where the guarantee's assumptions fail."""

@@ -1,0 +1,82 @@
+"""One patient of a trial, from the draw to a row of figures."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+from tivaguard._errors import InputError
+from tivaguard.simulation._loop import simulate_body
+from tivaguard.simulation._run import MAINTENANCE_FROM_S, Run
+from tivaguard.simulation._scenario import sample_count
+from tivaguard.simulation._signals import random_stream
+from tivaguard.simulation._surgery import draw_surgery
+from tivaguard.trial._design import Arm, Trial
+from tivaguard.trial._draw import Drawn, draw_patient
+from tivaguard.trial._measures import varvel
+
+Row = dict[str, Any]
+
+_MAX_DRAWS = 200
+_FROM_SUMMARY = (
+    "over_limit peak_drop_pct peak_cp_mg_l induced induction_s in_range_pct lowest_doh propofol_mg limited_pct "
+    "models_standing"
+)
+
+
+def run_patient(trial: Trial, index: int) -> Row:
+    arm, name = trial.place(index)
+    rng = random_stream(trial.scenario.seed, name, "draw")
+    for redraws in range(_MAX_DRAWS):
+        try:
+            drawn = draw_patient(trial, arm, name, rng)
+            run = _run(trial, arm, drawn)
+        except InputError as error:
+            # Only what `compile` would refuse is drawn again: no outcome is known yet.
+            refusal = error
+        else:
+            return {"id": name, "arm": arm.name, **_outcome(run), **_who(drawn), "redraws": redraws}
+    raise InputError(f"no possible patient in {_MAX_DRAWS} draws; the last: {refusal}")
+
+
+def _run(trial: Trial, arm: Arm, drawn: Drawn) -> Run:
+    scenario = trial.scenario
+    if not arm.surgery:
+        return simulate_body(drawn.patient, drawn.true_pk, scenario)
+    rng = random_stream(scenario.seed, drawn.patient.id, "surgery")
+    surgery = draw_surgery(rng, sample_count(scenario), scenario.settings.sample_s)
+    # Surgery brings its own noise.
+    quiet = replace(scenario, map_noise_pct=0)
+    return simulate_body(drawn.patient, drawn.true_pk, quiet, surgery.map_pct, surgery.doh_points)
+
+
+def _outcome(run: Run) -> Row:
+    summary, settings = run.summary(), run.scenario.settings
+    return {
+        **{key: summary[key] for key in _FROM_SUMMARY.split()},
+        "excess_points": max(0.0, summary["peak_drop_pct"] - settings.limit_pct),
+        "over_limit_s": int((run.truth["drop_pct"] > settings.limit_pct).sum()),
+        "over_concentration": summary["peak_cp_mg_l"] > settings.concentration_max_mg_l,
+        "own_model_fell": _own_model_fell(run),
+        **varvel(run.truth["doh"][MAINTENANCE_FROM_S:-1], settings.pid.target_doh),
+    }
+
+
+def _own_model_fell(run: Run) -> bool | None:
+    """None for a patient outside the set."""
+    own = run.patient.pressure
+    if own not in run.scenario.models.models:
+        return None
+    index = run.model_ids.index(own.id)
+    return not all(decision.standing[index] for decision in run.decisions)
+
+
+def _who(drawn: Drawn) -> Row:
+    patient = drawn.patient
+    pressure = asdict(patient.pressure)
+    return {
+        **asdict(patient.patient),
+        "baseline_map_mmhg": patient.baseline_map_mmhg,
+        "parent_model": pressure.pop("id"),
+        **{f"bp_{key}": value for key, value in pressure.items()},
+        **{f"doh_{key}": value for key, value in asdict(patient.hypnosis).items()},
+        **{f"true_{key}": value for key, value in asdict(drawn.true_pk).items()},
+    }

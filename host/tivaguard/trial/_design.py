@@ -1,0 +1,63 @@
+"""The arms of a trial, and who goes into which."""
+
+from dataclasses import dataclass
+
+from tivaguard._errors import InputError, check_choice, check_whole, quoted
+from tivaguard.models._effects import VirtualPatient
+from tivaguard.models._pk import population_pk
+from tivaguard.simulation._scenario import Scenario
+
+MAX_PATIENTS = 100_000
+
+
+@dataclass(frozen=True)
+class Arm:
+    """`pk_spread_share` is the share of the published spread between people by which the PK is off."""
+
+    name: str
+    label: str
+    surgery: bool = False
+    outside_set: bool = False
+    pk_spread_share: float = 0
+
+
+ARMS = {
+    arm.name: arm
+    for arm in (
+        Arm("ideal", "Assumptions hold"),
+        Arm("surgery", "Surgery", surgery=True),
+        Arm("outside", "Outside the set", outside_set=True),
+        Arm("pk25", "PK off, 25 % of spread", pk_spread_share=0.25),
+        Arm("pk50", "PK off, 50 % of spread", pk_spread_share=0.5),
+        Arm("pk100", "PK off, full spread", pk_spread_share=1),
+        Arm("combined", "All at once", surgery=True, outside_set=True, pk_spread_share=1),
+    )
+}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`population` holds the patients around whom new ones are drawn."""
+
+    scenario: Scenario
+    population: tuple[VirtualPatient, ...]
+    patients: int
+    arms: tuple[str, ...] = tuple(ARMS)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "patients", check_whole("patients", self.patients, (1, MAX_PATIENTS)))
+        chosen = {check_choice("arm", name, ARMS) for name in self.arms}
+        object.__setattr__(self, "arms", tuple(name for name in ARMS if name in chosen))
+        pk = self.scenario.models.pk
+        for member in self.population:
+            if member.pk != pk:
+                raise InputError(
+                    f"patient {quoted(member.id)} was fitted with the {member.pk} PK model and the model set "
+                    f"with {pk}; a trial mixes the two, so they need the same one"
+                )
+            population_pk(pk, member.patient)
+
+    def place(self, index: int) -> tuple[Arm, str]:
+        """Patients are dealt to the arms in turn. The id and the seed alone decide who a patient is."""
+        turn, position = divmod(index, len(self.arms))
+        return ARMS[self.arms[position]], f"{self.arms[position]}-{turn + 1}"
