@@ -1,5 +1,7 @@
 """The study's report. Every figure and verdict in it is computed from the runs."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from tivaguard.export._settings import Settings
@@ -54,11 +56,16 @@ def _opening(page: Page, study: Study) -> None:
     page.paragraph(
         "This repeats the study in Yousefi et al., “Reducing Conservatism in Model-Invariant Safety-Preserving "
         "Control of Propofol Anesthesia Using Falsification”, "
-        f"with {len(design.patients)} of the virtual patients in {design.patients_name} and the "
+        f"with {len(design.patients)} virtual patients from {design.patients_name} and the "
         f"{len(design.models.models)} pressure models of {design.models.name}. The set holds the own model of "
         f"{in_set} of these patients; the paper assumes that it holds everyone's. No run is left out."
     )
     page.paragraph(NOT_THE_PAPERS, bad=True)
+    page.paragraph(
+        "The paper compares three guards on the fall in pressure. The individual one knows the patient's model, "
+        "the invariant one protects every model of the set, and the falsified one drops those that the "
+        "measurements contradict."
+    )
 
 
 def _claims(page: Page, study: Study) -> None:
@@ -66,17 +73,19 @@ def _claims(page: Page, study: Study) -> None:
     page.heading("Which of the paper's claims hold here")
     page.paragraph(
         "Each claim is judged at every limit, with the paper's rule and feedback, at MAP noise of "
-        f"{' and '.join(map(str, NOISES_PCT))} %. Where the two differ, both are given in that order, "
-        "parted by |. Red marks a claim that fails at a limit for which the paper makes it. Points are of DoH at "
-        "20 min, as a median over the patients. The criteria are our readings of the paper's words."
+        f"{' and '.join(map(str, NOISES_PCT))} %. Red marks a claim that fails at a limit for which the paper "
+        "makes it. The criteria are our readings of the paper's words."
     )
     rows: list[list[str | Cell]] = [
         [claim.text, _made_at(claim), *(_verdict(study, claim, limit_pct) for limit_pct in limits_pct)]
         for claim in CLAIMS
     ]
     page.table(("Claim", "Paper's limit", *(f"Here, limit {limit:g} %" for limit in limits_pct)), rows)
-    criteria = [(claim.text, claim.criterion) for claim in CLAIMS]
-    page.table(("Claim", "Holds if"), criteria, folded_as="The criterion for each claim")
+    page.table(
+        ("Claim", "Holds if", "Limit", *(f"At {noise_pct:g} % noise" for noise_pct in NOISES_PCT)),
+        (row for claim in CLAIMS for row in _evidence(study, claim)),
+        folded_as="The criterion and the figures behind each verdict",
+    )
     changed = [
         f'"{claim.text}" then {ours}.'
         for claim in CLAIMS
@@ -98,14 +107,20 @@ def _made_at(claim: Claim) -> str:
 
 def _verdict(study: Study, claim: Claim, limit_pct: float) -> Cell:
     verdicts = claim.verdicts(study, limit_pct, PAPERS_FEEDBACK)
-    if len({one.holds for one in verdicts.values()}) == 1:
-        evidence = dict.fromkeys(one.evidence for one in verdicts.values())
-        text = f"{verdicts[NOISES_PCT[0]].word.capitalize()}: {' | '.join(evidence)}"
-    else:
-        text = " | ".join(f"{one.word.capitalize()}: {one.evidence}" for one in verdicts.values())
+    holding = [f"{noise_pct:g}" for noise_pct, one in verdicts.items() if one.holds]
+    text = verdicts[NOISES_PCT[0]].word
+    if 0 < len(holding) < len(verdicts):
+        text = f"holds only at {', '.join(holding)} % noise"
     return Cell(
         text, bad=claim.is_made_at(limit_pct) and any(one.holds is False for one in verdicts.values())
     )
+
+
+def _evidence(study: Study, claim: Claim) -> Iterator[list[str]]:
+    for index, limit_pct in enumerate(study.design.limits_pct):
+        verdicts = claim.verdicts(study, limit_pct, PAPERS_FEEDBACK).values()
+        lead = ("", "") if index else (claim.text, claim.criterion)
+        yield [*lead, f"{limit_pct:g}\u00a0%", *(f"{one.word}: {one.evidence}" for one in verdicts)]
 
 
 def _method(page: Page, study: Study) -> None:
@@ -127,7 +142,8 @@ def _examples(page: Page, study: Study) -> None:
     page.paragraph(
         "The examples are chosen by a rule that sees no outcome: the oldest patient and the youngest (of "
         f"equals, the first listed), at the widest limit, {max(study.design.limits_pct):g} %, with the paper's "
-        "rule and feedback. The paper's examples are clinical recordings; these are simulated."
+        "rule and feedback. The paper's examples are clinical recordings; these are simulated. "
+        "The rule's bound is the same at both noise levels, so larger noise pushes a wrong model past it sooner."
     )
     with drawing(10, 0.6 + 2.6 * len(study.design.example_ids())) as figure:
         figures.draw_examples(figure, study)
