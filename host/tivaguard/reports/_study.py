@@ -80,7 +80,7 @@ def _claims(page: Page, study: Study) -> None:
         [claim.text, _made_at(claim), *(_verdict(study, claim, limit_pct) for limit_pct in limits_pct)]
         for claim in CLAIMS
     ]
-    page.table(("Claim", "Paper's limit", *(f"Here, limit {limit:g} %" for limit in limits_pct)), rows)
+    page.table(("Claim", "Paper's limit", *(f"Here at {limit:g}\u00a0%" for limit in limits_pct)), rows)
     page.table(
         ("Claim", "Holds if", "Limit", *(f"At {noise_pct:g} % noise" for noise_pct in NOISES_PCT)),
         (row for claim in CLAIMS for row in _evidence(study, claim)),
