@@ -6,14 +6,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import pytest
 
-import support
-
-
-@pytest.fixture
-def cached_bundles(monkeypatch):
-    """Simulations share their cache of bundles with the tests' own."""
-    monkeypatch.setattr("tivaguard.simulation._loop._compiled", support.compiled)
-
 
 @pytest.fixture
 def float32(monkeypatch):

@@ -14,7 +14,7 @@ from tivaguard.interpreter._process import Interpreter
 @pytest.mark.parametrize(
     ("policy", "feedback"), [("paper", "per-model"), ("robust", "per-model"), ("paper", "worst-case")]
 )
-def test_both_runtimes_give_the_same_rates(cached_bundles, policy, feedback):
+def test_both_runtimes_give_the_same_rates(policy, feedback):
     scenario = Scenario(settings=Settings(limit_pct=30), policy=policy, feedback=feedback, map_noise_pct=3)
     host = simulate(PATIENTS["p07"], scenario)
     board = simulate(PATIENTS["p07"], replace(scenario, runtime="micropython"))

@@ -8,8 +8,6 @@ from support import PATIENTS, hostile, slopes_per_s, small_bundle
 from tivaguard import Scenario, Settings, simulate
 from tivaguard_device import Controller
 
-pytestmark = pytest.mark.usefixtures("cached_bundles")
-
 LIMITS_PCT = (30, 40, 50)
 HOSTILE = ("full-rate", "bang-bang", "random")
 

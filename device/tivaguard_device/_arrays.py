@@ -18,7 +18,7 @@ else:
 
         FLOAT = np.float64
 
-__all__ = ["Array", "all_finite", "np", "unpack", "vector", "zeros"]
+__all__ = ["Array", "all_finite", "column", "np", "unpack", "vector", "zeros"]
 
 Array = np.ndarray
 
@@ -29,6 +29,11 @@ def vector(values: "list[float] | array.array[float]") -> Array:
 
 def zeros(shape: int | tuple[int, int]) -> Array:
     return np.zeros(shape, dtype=FLOAT)
+
+
+def column(values: Array) -> Array:
+    """values[:, None], which ulab lacks."""
+    return values.copy().reshape((len(values), 1))
 
 
 def unpack(raw: bytes, columns: int) -> Array:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from support import small_bundle
-from tivaguard_device.control._falsifier import POLICIES
+from tivaguard_device.control._controller import POLICIES
 
 PREDICTED_PCT = [50.0, 35.0, 25.0, 5.0]
 
@@ -11,11 +11,15 @@ def falsifier(policy, **settings):
     return POLICIES[policy](small_bundle(**settings))
 
 
+def update(subject, predicted_pct, measured_pct, marked=False):
+    subject.update(np.array(predicted_pct), measured_pct, 0.0, marked)
+
+
 def test_paper_rejects_models_on_either_side_for_good():
     paper = falsifier("paper")
-    paper.update(PREDICTED_PCT, 30)
+    update(paper, PREDICTED_PCT, 30)
     assert paper.changes == [("sensitive", False, "over-predicts"), ("tolerant", False, "under-predicts")]
-    paper.update([30.0] * 4, 30)
+    update(paper, [30.0] * 4, 30)
     assert paper.standing == [False, True, True, False]
     assert paper.changes == []
     assert not paper.exhausted
@@ -24,14 +28,14 @@ def test_paper_rejects_models_on_either_side_for_good():
 @pytest.mark.parametrize("bound_pct", [5, 17])
 def test_paper_keeps_a_model_exactly_at_the_noise_bound(bound_pct):
     paper = falsifier("paper", noise_bound_pct=bound_pct)
-    paper.update([30 + error for error in (bound_pct, -bound_pct, bound_pct + 0.1, -bound_pct - 0.1)], 30)
+    update(paper, [30 + error for error in (bound_pct, -bound_pct, bound_pct + 0.1, -bound_pct - 0.1)], 30)
     assert paper.standing == [True, True, False, False]
 
 
 def test_paper_restores_every_model_when_no_standing_one_fits():
     paper = falsifier("paper")
-    paper.update(PREDICTED_PCT, 30)
-    paper.update(PREDICTED_PCT, 0)  # fits only a model that has already fallen
+    update(paper, PREDICTED_PCT, 30)
+    update(paper, PREDICTED_PCT, 0)  # fits only a model that has already fallen
     assert paper.exhausted
     assert paper.standing == [True] * 4
     assert paper.changes == [("sensitive", True, "no-model-fits"), ("tolerant", True, "no-model-fits")]
@@ -40,9 +44,9 @@ def test_paper_restores_every_model_when_no_standing_one_fits():
 @pytest.mark.parametrize("policy", POLICIES)
 def test_gaps_are_no_evidence(policy):
     subject = falsifier(policy)
-    subject.update([0.0] * 4, 0)
+    update(subject, [0.0] * 4, 0)
     for _ in range(500):
-        subject.update(PREDICTED_PCT, None)
+        update(subject, PREDICTED_PCT, None)
         assert subject.standing == [True] * 4
         assert subject.changes == []
 
@@ -53,7 +57,15 @@ def test_some_model_always_stands(policy):
     rng = np.random.default_rng(0)
     fewest = 4
     for measured_pct in np.repeat(rng.uniform(-60, 70, 20), 200):
-        subject.update((PREDICTED_PCT + rng.normal(size=4)).tolist(), float(measured_pct))
+        update(subject, (PREDICTED_PCT + rng.normal(size=4)).tolist(), float(measured_pct))
         fewest = min(fewest, sum(subject.standing))
     assert fewest >= 1
     assert (fewest == 4) == (policy == "none")
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_no_model_falls_under_the_operators_mark(policy):
+    subject = falsifier(policy)
+    for _ in range(200):
+        update(subject, PREDICTED_PCT, 5, marked=True)
+    assert subject.scales.tolist() == [1] * 4

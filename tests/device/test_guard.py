@@ -5,9 +5,10 @@ import pytest
 from scipy.linalg import expm
 
 from support import SMALL_MODELS, slopes_per_s, small_bundle
+from tivaguard_device.control._falsifier import GONE
 from tivaguard_device.control._guard import Guard, limit
 
-ALL = [True] * len(SMALL_MODELS)
+ALL = np.ones(len(SMALL_MODELS))
 BOUNDS_MG_L = np.array([10, 10, 10, *(model.ce_limit_mg_l(40) for model in SMALL_MODELS)])
 
 
@@ -36,13 +37,25 @@ def test_the_ceiling_is_safe_and_nearly_the_highest_safe_rate(sample_s, pump_tim
     for _ in range(600):
         standing = [bool(bit) for bit in rng.permutation([1, *rng.integers(0, 2, 3)])]
         state = np.minimum(BOUNDS_MG_L, 10) * rng.uniform(0, 1, 7) * rng.uniform(0.5, 1)
-        ceiling_mg_h = guard.headroom(state, standing).ceiling_mg_h
+        ceiling_mg_h = guard.headroom(state, np.where(standing, 1, GONE)).ceiling_mg_h
         assert ceiling_mg_h <= highest_safe_mg_h(maps, state, standing, 1)
         # The bound on Ce's rise is loose by design over a long hold, or when a tissue is fuller than plasma.
         if sample_s <= 5 and state[0] == state[:3].max():
             assert ceiling_mg_h >= highest_safe_mg_h(maps, state, standing, 0.9)
         binding += 0 < ceiling_mg_h < 6000
     assert binding >= 5
+
+
+def test_a_scale_acts_as_a_higher_limit():
+    linear, tolerant = SMALL_MODELS[1], SMALL_MODELS[3]
+    scaled, higher = (
+        Guard(small_bundle((linear, tolerant), limit_pct=pct, tolerance_pct=0.2), False) for pct in (30, 39)
+    )
+    for ce_mg_l in np.linspace(2.5, 2.9, 9):
+        state = np.array([3, 1, 0.2, ce_mg_l, 2])
+        assert scaled.headroom(state, np.array([1.3, 1])).gauge == pytest.approx(
+            higher.headroom(state, np.ones(2)).gauge, rel=0.003
+        )
 
 
 def test_worst_case_feedback_never_allows_more():

@@ -43,4 +43,15 @@ def test_without_a_reading_the_rate_does_not_rise():
 
 
 def test_a_step_across_a_long_gap_is_not_taken_for_a_trend():
-    assert drive([50] + [None] * 20 + [70])[-1] == pytest.approx(GAIN_MG_H * 20)
+    wanted_mg_h = drive([50] + [None] * 20 + [70] * 2)
+    assert wanted_mg_h[-2] == pytest.approx(GAIN_MG_H * 20 * (1 - math.exp(-5 / 60)))
+
+
+def test_a_handover_starts_from_the_rate_that_ran_and_ends_at_the_pids_own():
+    own, handed = (Pid(small_bundle(pid=TUNING)) for _ in range(2))
+    for pid in (own, handed):
+        pid.want_mg_h(70)
+    handed.follow(40)
+    gaps_mg_h = [own.want_mg_h(70) - handed.want_mg_h(70) for _ in range(60)]
+    assert gaps_mg_h[0] == pytest.approx(GAIN_MG_H * 20 - 40, rel=0.1)
+    assert 0 < gaps_mg_h[-1] < 0.01 * gaps_mg_h[0]

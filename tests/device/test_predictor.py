@@ -44,4 +44,4 @@ def test_predictions_match_an_ode_solver(sample_s):
 def test_no_drug_predicts_no_drop():
     predictor = Predictor(small_bundle())
     predictor.advance(0.0)
-    assert predictor.drops_pct() == [0, 0, 0, 0]
+    assert predictor.drops_pct().tolist() == [0, 0, 0, 0]

@@ -108,5 +108,5 @@ def test_a_trace_never_replaces_an_input(tmp_path):
 def test_demo_shows_a_limit_that_binds(tmp_path, capsys):
     assert main(["demo", "--runtime", "micropython"]) == 0
     free_pct, guarded_pct = map(float, re.findall(r"pressure fell ([\d.]+)", capsys.readouterr().out))
-    assert guarded_pct < 40 < free_pct
+    assert guarded_pct < 35 < free_pct
     assert "MicroPython" in (tmp_path / "tivaguard-demo/report.html").read_text()

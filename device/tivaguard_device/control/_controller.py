@@ -3,16 +3,20 @@
 from tivaguard_device._arrays import unpack
 from tivaguard_device._bundle import Bundle
 from tivaguard_device.control._decision import Decision
-from tivaguard_device.control._falsifier import POLICIES
+from tivaguard_device.control._falsifier import Falsifier, PaperFalsifier
 from tivaguard_device.control._guard import UNKNOWN, Guard, Headroom, limit
 from tivaguard_device.control._pid import Pid
 from tivaguard_device.control._predictor import Predictor
 from tivaguard_device.control._pressure import PressureWatch
 from tivaguard_device.control._projection import INNER_SCALE, blend_weight
 from tivaguard_device.control._readings import DELIVERED_MG, DOH, MAP_MMHG, REQUEST_MG_H, within
+from tivaguard_device.control._robust import RobustFalsifier
 from tivaguard_shared._bundle_schema import BASELINE_MMHG
 
+POLICIES = {"robust": RobustFalsifier, "paper": PaperFalsifier, "none": Falsifier}
 LIGHT_DOH = 60
+# When a limit lifts, the rate returns to the wanted one over this time.
+_EASE_S = 50
 _DOH_LOST_S = 15
 
 
@@ -53,6 +57,8 @@ class Controller:
         self._pid = Pid(bundle)
         self._guard = Guard(bundle, feedback == "worst-case")
         self._wanted_mg_h = 0.0
+        self._requested = False
+        self._withheld = 0.0
         self._doh_gap_s = 0.0
         self._map_gap_s = 0.0
 
@@ -63,6 +69,7 @@ class Controller:
         map_mmhg: float | None,
         *,
         request_mg_h: float | None = None,
+        stimulus: bool = False,
     ) -> Decision:
         """Decide the rate for the next sample. Call it once every `sample_s`.
 
@@ -70,6 +77,7 @@ class Controller:
         this raises ValueError and changes nothing: stop the pump until the true amount is known.
         A reading that is None, not finite or out of range counts as missing.
         `request_mg_h` replaces the PID's wish with yours, under the same limits.
+        `stimulus` says that something else is raising pressure, so no model may fall on this reading.
         """
         dose_mg = within(delivered_mg, DELIVERED_MG)
         if dose_mg is None:
@@ -79,24 +87,25 @@ class Controller:
         drop_pct = None if map_mmhg is None else 100 * (1 - map_mmhg / self._baseline_mmhg)
 
         decision = Decision()
-        self._predict(decision, dose_mg)
-        self._falsify(decision, drop_pct)
+        self._predictor.advance(dose_mg)
+        self._falsify(decision, drop_pct, stimulus)
         self._want(decision, dose_mg, doh, request_mg_h)
-        headroom = self._guard.headroom(self._predictor.state, decision.standing)
+        headroom = self._guard.headroom(self._predictor.state, self._falsifier.scales)
         decision.safe_max_mg_h = 0.0 if self._pressure.low else headroom.ceiling_mg_h
         decision.blend = self._project(headroom)
         # Drug pushes the state outward through every face, so the paper's safety-preserving input is 0.
         decision.rate_mg_h = limit((1 - decision.blend) * decision.wanted_mg_h, decision.safe_max_mg_h)
+        self._withheld = (
+            1 - decision.rate_mg_h / decision.wanted_mg_h if decision.wanted_mg_h else decision.blend
+        )
         self._raise_alarms(decision, doh, drop_pct, headroom)
         return decision
 
-    def _predict(self, decision: Decision, dose_mg: float) -> None:
-        self._predictor.advance(dose_mg)
-        decision.predicted_drop_pct = self._predictor.drops_pct()
-
-    def _falsify(self, decision: Decision, drop_pct: float | None) -> None:
+    def _falsify(self, decision: Decision, drop_pct: float | None, stimulus: bool) -> None:
+        predicted_pct = self._predictor.drops_pct()
         self._pressure.update(drop_pct)
-        self._falsifier.update(decision.predicted_drop_pct, drop_pct)
+        self._falsifier.update(predicted_pct, drop_pct, self._pressure.scatter_pct, stimulus)
+        decision.predicted_drop_pct = predicted_pct.tolist()
         decision.standing = list(self._falsifier.standing)
         decision.changes = self._falsifier.changes
         pairs = zip(decision.predicted_drop_pct, decision.standing)
@@ -106,7 +115,11 @@ class Controller:
         self, decision: Decision, dose_mg: float, doh: float | None, request_mg_h: float | None
     ) -> None:
         # A bolus by hand must not teach the PID to ask for more.
-        self._pid.track(min(dose_mg * 3600 / self._sample_s, self._wanted_mg_h))
+        applied_mg_h = min(dose_mg * 3600 / self._sample_s, self._wanted_mg_h)
+        self._pid.track(applied_mg_h)
+        if self._requested:
+            self._pid.follow(applied_mg_h)
+        self._requested = request_mg_h is not None
         wanted_mg_h: float | None = self._pid.want_mg_h(doh)
         if request_mg_h is not None:
             wanted_mg_h = within(request_mg_h, REQUEST_MG_H)
@@ -115,12 +128,15 @@ class Controller:
         self._wanted_mg_h = decision.wanted_mg_h = limit(wanted_mg_h or 0.0, self._guard.rate_max_mg_h)
 
     def _project(self, headroom: Headroom) -> float:
-        if self._vertices is None or headroom.gauge <= INNER_SCALE:
+        if self._vertices is None:
             return 0.0
+        easing = max(0.0, self._withheld - self._sample_s / _EASE_S)
+        if headroom.gauge <= INNER_SCALE:
+            return easing
         if headroom.gauge >= 1 - 1e-5:
             return 1.0
-        vertices = unpack(self._vertices[headroom.model], 4)
-        return blend_weight(vertices, self._guard.facets(headroom.model), headroom.point, headroom.gauge)
+        vertices, facets = unpack(self._vertices[headroom.model], 4), self._guard.facets(headroom.model)
+        return max(easing, blend_weight(vertices, facets, headroom.point, headroom.gauge))
 
     def _raise_alarms(
         self, decision: Decision, doh: float | None, drop_pct: float | None, headroom: Headroom

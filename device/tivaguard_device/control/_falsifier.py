@@ -1,30 +1,33 @@
-"""Decides which models could still be this patient."""
+"""Decides which models could still be this patient: the shared bookkeeping, and the paper's rule."""
 
+from tivaguard_device._arrays import Array, vector
 from tivaguard_device._bundle import Bundle
 
+# A kernel scaled by this restricts nothing.
+GONE = 1e6
 # Rounding must not reject a model whose error is exactly the noise bound.
 _SLACK_PCT = 0.05
-_OVER_PCT = 10
-_OVER_S = 240
 
 
 class Falsifier:
-    """The policy `none`, and the bookkeeping that all policies share: every model always stands."""
+    """The policy `none`: every model always stands.
+
+    The guard scales each kernel by `scales`, which is exactly 1 for a model that stands and more for any other.
+    """
 
     def __init__(self, bundle: Bundle) -> None:
         self._ids = bundle.model_ids
         self.standing = [True] * len(self._ids)
+        self.scales = vector([1.0] * len(self._ids))
         self.changes: list[tuple[str, bool, str]] = []
         self.exhausted = False
 
-    def update(self, predicted_pct: list[float], measured_pct: float | None) -> None:
+    def update(
+        self, predicted_pct: Array, measured_pct: float | None, scatter_pct: float, marked: bool
+    ) -> None:
+        """Take in one sample. While `marked`, the operator has said that pressure is raised: no model may fall."""
         self.changes = []
         self.exhausted = False
-        if measured_pct is not None:
-            self._weigh([drop_pct - measured_pct for drop_pct in predicted_pct])
-
-    def _weigh(self, errors_pct: list[float]) -> None:
-        """Take in one reading. A positive error means that the model over-predicts the drop."""
 
     def _set(self, model: int, stands: bool, reason: str) -> None:
         if self.standing[model] != stands:
@@ -39,7 +42,13 @@ class PaperFalsifier(Falsifier):
         super().__init__(bundle)
         self._bound_pct = bundle.settings["noise_bound_pct"] + _SLACK_PCT
 
-    def _weigh(self, errors_pct: list[float]) -> None:
+    def update(
+        self, predicted_pct: Array, measured_pct: float | None, scatter_pct: float, marked: bool
+    ) -> None:
+        super().update(predicted_pct, measured_pct, scatter_pct, marked)
+        if measured_pct is None or marked:
+            return
+        errors_pct = (predicted_pct - measured_pct).tolist()
         fits = [stands and abs(error) <= self._bound_pct for stands, error in zip(self.standing, errors_pct)]
         self.exhausted = not any(fits)
         for model, error_pct in enumerate(errors_pct):
@@ -47,26 +56,5 @@ class PaperFalsifier(Falsifier):
                 self._set(model, True, "no-model-fits")
             elif not fits[model]:
                 self._set(model, False, "over-predicts" if error_pct > 0 else "under-predicts")
-
-
-class RobustFalsifier(Falsifier):
-    """Sets a model aside only while it has over-predicted the drop for minutes without a break."""
-
-    def __init__(self, bundle: Bundle) -> None:
-        super().__init__(bundle)
-        self._sample_s = bundle.settings["sample_s"]
-        self._over_s = [0.0] * len(self._ids)
-
-    def _weigh(self, errors_pct: list[float]) -> None:
-        closest_pct = min(errors_pct)
-        for model, error_pct in enumerate(errors_pct):
-            self._over_s[model] = self._over_s[model] + self._sample_s if error_pct > _OVER_PCT else 0.0
-            if self._over_s[model] < _OVER_S:
-                self._set(model, True, "fits-again")
-            elif error_pct > closest_pct:
-                self._set(model, False, "over-predicts")
-            else:
-                self._set(model, True, "closest-model")
-
-
-POLICIES = {"robust": RobustFalsifier, "paper": PaperFalsifier, "none": Falsifier}
+        if self.changes:
+            self.scales = vector([1.0 if stands else GONE for stands in self.standing])

@@ -5,7 +5,7 @@ moment) and every standing model would then (1) end inside its kernel, from wher
 ever, and (2) stay under its Ce limit on the way. docs/guarantee.md gives the argument.
 """
 
-from tivaguard_device._arrays import Array, all_finite, np, unpack, vector, zeros
+from tivaguard_device._arrays import Array, all_finite, column, np, unpack, vector, zeros
 from tivaguard_device._bundle import Bundle
 from tivaguard_device.control._predictor import Transition
 
@@ -20,7 +20,7 @@ class Headroom:
 
     def __init__(self, ceiling_mg_h: float, model: int, gauge: float, point: Array) -> None:
         self.ceiling_mg_h = ceiling_mg_h
-        # The standing model nearest its boundary; its state after a drug-free hold; and that state's
+        # The model nearest its boundary; its state after a drug-free hold; and that state's
         # gauge, which is 0 with no drug and 1 on the boundary.
         self.model = model
         self.gauge = gauge
@@ -41,22 +41,25 @@ class Guard:
         self._ce_per_mg_h = per_mg_h[3:]
         self._load_per_mg_h = self._loads(per_mg_h[:3], per_mg_h[3:])
 
-    def headroom(self, state: Array, standing: list[bool]) -> Headroom:
-        if not all_finite(state):
+    def headroom(self, state: Array, scales: Array) -> Headroom:
+        """Each model is held to its kernel and Ce limit times its scale, which is 1 while it stands."""
+        if not (all_finite(state) and all_finite(scales)):
             return Headroom(0.0, 0, UNKNOWN, zeros(4))
-        models = [model for model, stands in enumerate(standing) if stands]
         if self._worst_case_feedback:
-            state = self._worst_case(state, models)
+            state = self._worst_case(state, scales)
+        usable = scales * USABLE
         coasted = state + self._hold.increment(state, 0.0)
         loads = self._loads(coasted[:3], coasted[3:])
-        at_end_mg_h = np.min((USABLE - loads) / self._load_per_mg_h, axis=1)
-        ceilings_mg_h = np.minimum(at_end_mg_h, self._on_the_way_mg_h(state)).tolist()
-        ceiling_mg_h = limit(min(ceilings_mg_h[model] for model in models), self.rate_max_mg_h)
+        at_end_mg_h = np.min((column(usable) - loads) / self._load_per_mg_h)
+        on_the_way_mg_h = np.min(
+            (self._ce_limit_mg_l * usable - self._peak_ce_mg_l(state)) / self._ce_per_mg_h
+        )
+        ceiling_mg_h = limit(limit(at_end_mg_h, on_the_way_mg_h), self.rate_max_mg_h)
 
-        gauges = np.max(loads, axis=1).tolist()
-        gauge, nearest = max((gauges[model], model) for model in models)
-        point = vector([coasted[0], coasted[1], coasted[2], coasted[3 + nearest]])
-        return Headroom(ceiling_mg_h, nearest, gauge, point)
+        gauges = np.max(loads, axis=1) / scales
+        nearest = int(np.argmax(gauges))
+        point = vector([coasted[0], coasted[1], coasted[2], coasted[3 + nearest]]) / scales[nearest]
+        return Headroom(ceiling_mg_h, nearest, float(gauges[nearest]), point)
 
     def facets(self, model: int) -> Array:
         """The rows H of one model's kernel, {x >= 0 : Hx <= 1}."""
@@ -65,21 +68,21 @@ class Guard:
     def _loads(self, pk: Array, ce: Array) -> Array:
         """Hx for every model (down) and half-space (across)."""
         from_pk = np.dot(self._rows[:, :3], pk).reshape(self._shape)
-        loads: Array = from_pk + self._ce_weights * ce.copy().reshape((len(ce), 1))
+        loads: Array = from_pk + self._ce_weights * column(ce)
         return loads
 
-    def _on_the_way_mg_h(self, state: Array) -> Array:
+    def _peak_ce_mg_l(self, state: Array) -> Array:
         """Without drug Cp cannot pass the fullest compartment, so that bounds Ce's rise during the hold."""
         ce = state[3:]
-        peak_mg_l = ce + self._hold.from_self[3:] * np.minimum(ce - np.max(state[:3]), 0.0)
-        rates_mg_h: Array = (self._ce_limit_mg_l * USABLE - peak_mg_l) / self._ce_per_mg_h
-        return rates_mg_h
+        peak_mg_l: Array = ce + self._hold.from_self[3:] * np.minimum(ce - np.max(state[:3]), 0.0)
+        return peak_mg_l
 
-    def _worst_case(self, state: Array, models: list[int]) -> Array:
-        """The paper's feedback: every kernel sees the largest standing share of a Ce limit."""
-        shares = (state[3:] / self._ce_limit_mg_l).tolist()
+    def _worst_case(self, state: Array, scales: Array) -> Array:
+        """The paper's feedback: every standing kernel sees the largest standing share of a Ce limit."""
+        standing_limit_mg_l = self._ce_limit_mg_l * (scales <= 1)
+        share = np.max(state[3:] / self._ce_limit_mg_l * (scales <= 1))
         fed = state.copy()
-        fed[3:] = self._ce_limit_mg_l * max(shares[model] for model in models)
+        fed[3:] = np.maximum(state[3:], standing_limit_mg_l * share)
         return fed
 
 

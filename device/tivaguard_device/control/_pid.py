@@ -7,6 +7,8 @@ from tivaguard_device._bundle import Bundle
 # After a longer gap the filter starts afresh, so the step across the gap is not taken for a trend.
 _STALE_S = 30
 _AVERAGE_S = 120
+# On taking over from another source of rates, the step between the two fades over this time.
+_HANDOVER_S = 60
 
 
 class Pid:
@@ -25,6 +27,8 @@ class Pid:
         self._output_mg_h = 0.0
         self._average_mg_h = 0.0
         self._hold_mg_h = 0.0
+        self._fading = math.exp(-sample_s / _HANDOVER_S)
+        self._offset_mg_h = 0.0
 
     def track(self, applied_mg_h: float) -> None:
         """Pull the integral toward the rate that really ran, so that a long limit winds nothing up."""
@@ -33,11 +37,16 @@ class Pid:
             self._average_mg_h += self._sample_s / _AVERAGE_S * (applied_mg_h - self._average_mg_h)
             self._hold_mg_h = min(applied_mg_h, self._average_mg_h)
 
+    def follow(self, applied_mg_h: float) -> None:
+        """The last rate was not this PID's: start the next one from it."""
+        self._offset_mg_h = applied_mg_h - self._output_mg_h
+
     def want_mg_h(self, doh: float | None) -> float:
         """The rate asked for; it may be negative. With no reading, a rate no higher than the last one."""
         if doh is None:
             self._gap_s += self._sample_s
             return self._hold_mg_h
+        resuming = self._gap_s > _STALE_S and self.doh > 0
         if self._gap_s > _STALE_S:
             self.doh = doh
         self._gap_s = 0
@@ -46,4 +55,7 @@ class Pid:
         error = self.doh - self._target_doh
         self._output_mg_h = self._gain_mg_h * (error + self._derivative * change) + self._integral_mg_h
         self._integral_mg_h += self._gain_mg_h * self._integration * error
-        return self._output_mg_h
+        if resuming:
+            self.follow(self._hold_mg_h)
+        self._offset_mg_h *= self._fading
+        return self._output_mg_h + self._offset_mg_h

@@ -47,11 +47,11 @@ class Predictor:
         self._rounded_off = change - (state - self.state)
         self.state = state
 
-    def drops_pct(self) -> list[float]:
+    def drops_pct(self) -> Array:
         """The fall in pressure that each model expects now, its delay included."""
         queue = self._queue
         ce_mg_l = np.maximum(vector([queue[lag][3 + model] for model, lag in enumerate(self._lags)]), 0.0)
         # Each model uses one of the two forms; the other's coefficient is zero.
         hill_pct = self._emax_pct - self._emax_pct / ((ce_mg_l / self._ec50_mg_l) ** self._hill + 1.0)
-        drops: list[float] = (hill_pct + self._gain_pct_l_mg * ce_mg_l).tolist()
+        drops: Array = hill_pct + self._gain_pct_l_mg * ce_mg_l
         return drops

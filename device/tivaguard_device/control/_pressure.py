@@ -16,12 +16,12 @@ class PressureWatch:
         self._noise_bound_pct = settings["noise_bound_pct"]
         self._sample_s = settings["sample_s"]
         self._last_pct: float | None = None
-        self._scatter_pct = 0.0
+        self.scatter_pct = 0.0
         self._disagreed_s = 0.0
 
     def update(self, drop_pct: float | None) -> None:
         if drop_pct is not None:
-            if drop_pct > self._limit_pct + self._scatter_pct:
+            if drop_pct > self._limit_pct + self.scatter_pct:
                 self.low = True
             self._learn_scatter(drop_pct)
         if self._last_pct is None or (self._last_pct > self._limit_pct) == self.low:
@@ -36,6 +36,6 @@ class PressureWatch:
         if self._last_pct is not None:
             # Uniform noise within +-a moves by 2a/3 between readings, on average.
             width_pct = 1.5 * abs(drop_pct - self._last_pct)
-            self._scatter_pct += (width_pct - self._scatter_pct) / _SCATTER_READINGS
-            self._scatter_pct = min(self._scatter_pct, self._noise_bound_pct)
+            self.scatter_pct += (width_pct - self.scatter_pct) / _SCATTER_READINGS
+            self.scatter_pct = min(self.scatter_pct, self._noise_bound_pct)
         self._last_pct = drop_pct

@@ -6,7 +6,7 @@ The blend only smooths the approach. The guard runs after it and does not depend
 
 from tivaguard_device._arrays import Array, np, vector
 
-INNER_SCALE = 0.97
+INNER_SCALE = 0.985
 MAX_SUPPORT_STEPS = 16
 # Stop when no vertex can bring the point closer by more than this.
 _TOLERANCE_MG_L = 1e-4

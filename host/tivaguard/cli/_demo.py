@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def demo_scenario(runtime: str = "cpython") -> Scenario:
-    return Scenario(settings=Settings(limit_pct=40), map_noise_pct=5, doh_noise_points=1, runtime=runtime)
+    return Scenario(settings=Settings(limit_pct=35), map_noise_pct=5, doh_noise_points=1, runtime=runtime)
 
 
 def run(arguments: argparse.Namespace) -> int:

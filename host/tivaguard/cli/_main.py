@@ -17,6 +17,8 @@ _COMMANDS = {
     "inspect": "show what a bundle holds, and plot its kernels",
     "verify": "prove a bundle sound from its stored numbers",
     "simulate": "close the loop on virtual patients",
+    "study": "repeat the paper's study on our patients",
+    "trial": "run thousands of drawn patients, also where the assumptions fail",
 }
 _ABOUT = """A blood-pressure safety system for closed-loop propofol research.
 Not a medical device: never use it on people or animals."""

@@ -8,14 +8,14 @@ from tivaguard_shared import _bundle_schema as schema
 
 @dataclass(frozen=True, kw_only=True)
 class PidTuning:
-    """`gain_mg_kg_h` is per point of DoH. docs/design.md says how the defaults were chosen."""
+    """`gain_mg_kg_h` is per point of DoH. docs/results.md says how the defaults were chosen."""
 
     target_doh: float = 50
-    gain_mg_kg_h: float = 0.6
-    integral_s: float = 330
+    gain_mg_kg_h: float = 0.78
+    integral_s: float = 2800
     derivative_s: float = 35
-    filter_s: float = 15
-    tracking_s: float = 60
+    filter_s: float = 20
+    tracking_s: float = 1000
 
     def __post_init__(self) -> None:
         for name, bounds in schema.PID.items():

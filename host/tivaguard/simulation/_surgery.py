@@ -27,20 +27,17 @@ def draw_surgery(
     rng: np.random.Generator, count: int, sample_s: float, *, cuff_s: float | None = None
 ) -> Surgery:
     """With `cuff_s`, pressure is read only that often. Otherwise a cuff serves until the arterial line is in."""
-    times_s = np.arange(count) * float(sample_s)
+    times_s = np.arange(count, dtype=np.float64) * sample_s
     rise_pct = _stimulation_pct(rng, times_s)
     map_pct = rise_pct + _wander_pct(rng, count, sample_s) + rng.uniform(-2.5, 2.5, count)
-    if cuff_s is None:
-        seen = _line_is_working(rng, times_s)
-    else:
-        seen = (times_s + rng.uniform(0, cuff_s)) % cuff_s < sample_s
+    seen = _cuff_reads(rng, times_s, cuff_s) if cuff_s else _line_is_working(rng, times_s)
     return Surgery(np.where(seen, map_pct, np.nan), _DOH_POINTS_PER_PCT * rise_pct)
 
 
 def _stimulation_pct(rng: np.random.Generator, times_s: _Array) -> _Array:
     """Intubation a few minutes in, then handling or a vasopressor about every ten minutes."""
     rise_pct = np.zeros(len(times_s))
-    start_s, typical_pct = rng.lognormal(np.log(265), 0.27), 40
+    start_s, typical_pct = rng.lognormal(np.log(265), 0.27), 43
     while start_s < times_s[-1]:
         onset_s, plateau_s = rng.uniform(12, 40), rng.uniform(30, 110)
         decay_s = min(rng.lognormal(np.log(115), 0.7), 660)
@@ -60,10 +57,13 @@ def _wander_pct(rng: np.random.Generator, count: int, sample_s: float) -> _Array
     return drift_pct
 
 
+def _cuff_reads(rng: np.random.Generator, times_s: _Array, cuff_s: float) -> NDArray[np.bool_]:
+    return np.diff((times_s + rng.uniform(0, cuff_s)) // cuff_s, prepend=0) > 0
+
+
 def _line_is_working(rng: np.random.Generator, times_s: _Array) -> NDArray[np.bool_]:
     line_in_s = 0 if rng.random() < 0.15 else rng.normal(320, 90)
-    cuff = np.diff((times_s + rng.uniform(0, 120)) // 120, prepend=0) > 0
-    seen: NDArray[np.bool_] = (times_s >= line_in_s) | cuff
+    seen: NDArray[np.bool_] = (times_s >= line_in_s) | _cuff_reads(rng, times_s, 120)
     for start_s in rng.uniform(0, times_s[-1], rng.poisson(times_s[-1] / 1000)):
         seen &= (times_s < start_s) | (times_s > start_s + rng.uniform(20, 90))
     return seen
