@@ -98,9 +98,9 @@ def test_models_are_released_by_as_much_as_they_over_predict(every):
     assert 1 < near < far
 
 
-def test_one_reading_after_a_long_silence_releases_nothing():
+def test_readings_after_long_silences_count_for_one_sample_each():
     rise_pct = np.where(np.arange(480) % 60 == 59, 0.0, np.nan)
-    assert (watch(induction(), rise_pct)[:300] == 1).all()
+    assert (watch(induction(), rise_pct)[:240] == 1).all()
 
 
 @pytest.mark.parametrize("artifact_pct", [120, -45])
