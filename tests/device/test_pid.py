@@ -33,7 +33,11 @@ def test_the_derivative_acts_on_the_filtered_reading():
 @pytest.mark.parametrize("samples", [300, 3000])
 def test_back_calculation_settles_just_above_the_applied_rate(samples):
     # At rest, gain * error / integral_s equals (wanted - applied) / tracking_s.
-    assert drive([70] * samples, 100)[-1] == pytest.approx(100 + GAIN_MG_H * 20 * 50 / 300)
+    assert drive([70] * samples, 900)[-1] == pytest.approx(900 + GAIN_MG_H * 20 * 50 / 300)
+
+
+def test_a_long_cut_leaves_the_proportional_rate_intact():
+    assert drive([80] * 1000, 0)[-1] == pytest.approx(GAIN_MG_H * 30)
 
 
 def test_without_a_reading_the_rate_does_not_rise():

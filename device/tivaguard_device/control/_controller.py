@@ -116,9 +116,10 @@ class Controller:
     ) -> None:
         # A bolus by hand must not teach the PID to ask for more.
         applied_mg_h = min(dose_mg * 3600 / self._sample_s, self._wanted_mg_h)
-        self._pid.track(applied_mg_h)
         if self._requested:
             self._pid.follow(applied_mg_h)
+        else:
+            self._pid.track(applied_mg_h)
         self._requested = request_mg_h is not None
         wanted_mg_h: float | None = self._pid.want_mg_h(doh)
         if request_mg_h is not None:

@@ -13,6 +13,16 @@ _HANDOVER_S = 60
 
 class Pid:
     def __init__(self, bundle: Bundle) -> None:
+        self.configure(bundle)
+        self.doh = 0.0
+        self._gap_s: float = _STALE_S + 1
+        self._integral_mg_h = 0.0
+        self._output_mg_h = 0.0
+        self._offset_mg_h = 0.0
+        self._average_mg_h = 0.0
+        self._hold_mg_h = 0.0
+
+    def configure(self, bundle: Bundle) -> None:
         tuning = bundle._pid
         self._sample_s = sample_s = bundle.settings["sample_s"]
         self._target_doh = tuning["target_doh"]
@@ -21,25 +31,21 @@ class Pid:
         self._derivative = tuning["derivative_s"] / sample_s
         self._smoothing = 1 - math.exp(-sample_s / tuning["filter_s"])
         self._tracking = min(1.0, sample_s / tuning["tracking_s"])
-        self.doh = 0.0
-        self._gap_s: float = _STALE_S + 1
-        self._integral_mg_h = 0.0
-        self._output_mg_h = 0.0
-        self._average_mg_h = 0.0
-        self._hold_mg_h = 0.0
         self._fading = math.exp(-sample_s / _HANDOVER_S)
-        self._offset_mg_h = 0.0
 
     def track(self, applied_mg_h: float) -> None:
-        """Pull the integral toward the rate that really ran, so that a long limit winds nothing up."""
+        """Integrate, pulled toward the rate that really ran so that a long limit winds nothing up."""
         if not self._gap_s:
-            self._integral_mg_h += self._tracking * (applied_mg_h - self._output_mg_h)
-            self._average_mg_h += self._sample_s / _AVERAGE_S * (applied_mg_h - self._average_mg_h)
-            self._hold_mg_h = min(applied_mg_h, self._average_mg_h)
+            change_mg_h = self._gain_mg_h * self._integration * (self.doh - self._target_doh)
+            change_mg_h += self._tracking * (applied_mg_h - self._output_mg_h)
+            # Nor down: a negative integral would keep the patient light long after the limit has lifted.
+            self._integral_mg_h = max(0.0, self._integral_mg_h + change_mg_h)
+            self._remember(applied_mg_h)
 
     def follow(self, applied_mg_h: float) -> None:
-        """The last rate was not this PID's: start the next one from it."""
+        """The last rate was not this PID's: leave the integral alone, and start the next rate from it."""
         self._offset_mg_h = applied_mg_h - self._output_mg_h
+        self._remember(applied_mg_h)
 
     def want_mg_h(self, doh: float | None) -> float:
         """The rate asked for; it may be negative. With no reading, a rate no higher than the last one."""
@@ -54,8 +60,11 @@ class Pid:
         self.doh += change
         error = self.doh - self._target_doh
         self._output_mg_h = self._gain_mg_h * (error + self._derivative * change) + self._integral_mg_h
-        self._integral_mg_h += self._gain_mg_h * self._integration * error
         if resuming:
-            self.follow(self._hold_mg_h)
+            self._offset_mg_h = self._hold_mg_h - self._output_mg_h
         self._offset_mg_h *= self._fading
         return self._output_mg_h + self._offset_mg_h
+
+    def _remember(self, applied_mg_h: float) -> None:
+        self._average_mg_h += self._sample_s / _AVERAGE_S * (applied_mg_h - self._average_mg_h)
+        self._hold_mg_h = min(applied_mg_h, self._average_mg_h)

@@ -15,7 +15,7 @@ class PidTuning:
     integral_s: float = 2800
     derivative_s: float = 35
     filter_s: float = 20
-    tracking_s: float = 1000
+    tracking_s: float = 300
 
     def __post_init__(self) -> None:
         for name, bounds in schema.PID.items():
