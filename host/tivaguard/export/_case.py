@@ -1,20 +1,16 @@
 """Case files: a patient, a model set and settings, in TOML."""
 
 import math
-import tomllib
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from tivaguard._errors import InputError, check_range, quoted, suggestion
+from tivaguard._errors import InputError, check_range
 from tivaguard.export._settings import PidTuning, Settings
-from tivaguard.files._numbers import is_missing, parse_number
-from tivaguard.files._text import canonical, read_text
+from tivaguard.files._toml import read_settings
 from tivaguard.models._patient import Patient
 from tivaguard.models._sets import BUILT_IN
 from tivaguard_shared import _bundle_schema as schema
 
-MAX_BYTES = 100_000
 PATIENT_KEYS = (*schema.PATIENT, "sex")
 _SETTING_KEYS = tuple(key for key in schema.SETTINGS if key != "baseline_min_mmhg")
 _SECTIONS = {
@@ -24,23 +20,10 @@ _SECTIONS = {
 }
 KEYS = [key for keys in _SECTIONS.values() for key in keys]
 _TEXT_KEYS = ("sex", "models")
-# What word processors and mail put in place of plain quotes and spaces.
-_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f", '"""\'\'  ')
 
 
 def read_case(path: Path) -> dict[str, Any]:
-    """The file's values in one flat dictionary. Keys are unique, so the sections only aid the reader."""
-    values: dict[str, Any] = {}
-    for name, entry in _parse(path).items():
-        if isinstance(entry, dict) and canonical(name) not in _SECTIONS:
-            raise InputError(f"{path} has an unknown section {quoted(name)}{suggestion(name, _SECTIONS)}")
-        for typed, value in entry.items() if isinstance(entry, dict) else [(name, entry)]:
-            key = canonical(typed)
-            if key not in KEYS:
-                raise InputError(f"{path} has an unknown key {quoted(typed)}{suggestion(key, KEYS)}")
-            if key in values:
-                raise InputError(f"{path} gives {key} twice")
-            values[key] = value if key in _TEXT_KEYS else _unquote_number(key, value, path)
+    values = read_settings(path, _SECTIONS, KEYS, _TEXT_KEYS)
     if "models" in values:
         values["models"] = _locate_models(values["models"], path)
     return values
@@ -72,27 +55,6 @@ def _floor(values: dict[str, Any]) -> dict[str, Any]:
     floor_mmhg = check_range("floor_mmhg", values["floor_mmhg"], (25, 0.989 * baseline_mmhg), hint)
     limit_pct = math.floor(1e6 * (baseline_mmhg - floor_mmhg) / baseline_mmhg) / 1e4
     return {"limit_pct": limit_pct, "baseline_min_mmhg": baseline_mmhg}
-
-
-def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path, MAX_BYTES)
-    # As typed first: a valid file's strings may hold curly quotes on purpose.
-    with suppress(ValueError, RecursionError):
-        return tomllib.loads(text)
-    try:
-        return tomllib.loads(text.translate(_TYPOGRAPHY))
-    except (ValueError, RecursionError) as error:
-        hint = "; write paths with / or in single quotes" if "\\" in text else ""
-        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
-
-
-def _unquote_number(key: str, value: object, case: Path) -> object:
-    if not isinstance(value, str) or is_missing(value.strip()):
-        return value
-    try:
-        return parse_number(value.strip(), {"."})
-    except ValueError as error:
-        raise InputError(f"{case}: {key} {quoted(value)} {error}") from None
 
 
 def _locate_models(name: object, case: Path) -> str:
