@@ -37,17 +37,13 @@ class Controller:
         blend: bool = True,
         map_timeout_s: float = 45,
     ) -> None:
-        # A limit that was compiled from a floor in mmHg is too loose for a lower baseline.
-        lowest_mmhg = max(BASELINE_MMHG[0], bundle.settings["baseline_min_mmhg"])
-        if within(baseline_map_mmhg, (lowest_mmhg, BASELINE_MMHG[1])) is None:
-            raise ValueError(f"baseline_map_mmhg must be from {lowest_mmhg:g} to {BASELINE_MMHG[1]}")
+        self._set_baseline(bundle, baseline_map_mmhg)
         if policy not in tuple(POLICIES):
             raise ValueError("policy must be robust, paper or none")
         if feedback not in ("per-model", "worst-case"):
             raise ValueError("feedback must be per-model or worst-case")
         if within(map_timeout_s, (1, 900)) is None:
             raise ValueError("map_timeout_s must be from 1 to 900")
-        self._baseline_mmhg = float(baseline_map_mmhg)
         self._sample_s = bundle.settings["sample_s"]
         self._map_timeout_s = map_timeout_s
         self._vertices = bundle._vertices if blend else None
@@ -100,6 +96,22 @@ class Controller:
         )
         self._raise_alarms(decision, doh, drop_pct, headroom)
         return decision
+
+    def _set_baseline(self, bundle: Bundle, baseline_map_mmhg: float) -> None:
+        # A limit that was compiled from a floor in mmHg is too loose for a lower baseline.
+        lowest_mmhg = max(BASELINE_MMHG[0], bundle.settings["baseline_min_mmhg"])
+        if within(baseline_map_mmhg, (lowest_mmhg, BASELINE_MMHG[1])) is None:
+            raise ValueError(f"baseline_map_mmhg must be from {lowest_mmhg:g} to {BASELINE_MMHG[1]}")
+        self._baseline_mmhg = float(baseline_map_mmhg)
+
+    def _reconfigure(self, bundle: Bundle) -> None:
+        """Take the limits and tuning of a bundle that has the same patient and models."""
+        self._set_baseline(bundle, self._baseline_mmhg)
+        self._guard = Guard(bundle, self._guard.worst_case_feedback)
+        self._vertices = self._vertices and bundle._vertices
+        self._falsifier.configure(bundle)
+        self._pressure.configure(bundle.settings)
+        self._pid.configure(bundle)
 
     def _falsify(self, decision: Decision, drop_pct: float | None, stimulus: bool) -> None:
         predicted_pct = self._predictor.drops_pct()

@@ -21,6 +21,10 @@ class Falsifier:
         self.scales = vector([1.0] * len(self._ids))
         self.changes: list[tuple[str, bool, str]] = []
         self.exhausted = False
+        self.configure(bundle)
+
+    def configure(self, bundle: Bundle) -> None:
+        """Take in the settings, which may change during a case."""
 
     def update(
         self, predicted_pct: Array, measured_pct: float | None, scatter_pct: float, marked: bool
@@ -38,8 +42,7 @@ class Falsifier:
 class PaperFalsifier(Falsifier):
     """Yousefi et al.: one reading further from a model than the noise bound rejects it for good."""
 
-    def __init__(self, bundle: Bundle) -> None:
-        super().__init__(bundle)
+    def configure(self, bundle: Bundle) -> None:
         self._bound_pct = bundle.settings["noise_bound_pct"] + _SLACK_PCT
 
     def update(

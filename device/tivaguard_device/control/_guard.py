@@ -31,7 +31,7 @@ class Guard:
     def __init__(self, bundle: Bundle, worst_case_feedback: bool) -> None:
         settings = bundle.settings
         self.rate_max_mg_h = settings["rate_max_ml_h"] * settings["drug_mg_ml"]
-        self._worst_case_feedback = worst_case_feedback
+        self.worst_case_feedback = worst_case_feedback
         self._ce_limit_mg_l = vector(bundle._models["ce_limit_mg_l"])
         self._hold = Transition(bundle._dynamics["hold"])
         self._shape = (len(bundle._facets), max(len(raw) for raw in bundle._facets) // 16)
@@ -45,7 +45,7 @@ class Guard:
         """Each model is held to its kernel and Ce limit times its scale, which is 1 while it stands."""
         if not (all_finite(state) and all_finite(scales)):
             return Headroom(0.0, 0, UNKNOWN, zeros(4))
-        if self._worst_case_feedback:
+        if self.worst_case_feedback:
             state = self._worst_case(state, scales)
         usable = scales * USABLE
         coasted = state + self._hold.increment(state, 0.0)

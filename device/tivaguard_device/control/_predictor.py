@@ -6,6 +6,10 @@ The state is (Cp, C2, C3, then one Ce for each model), in mg/L.
 from tivaguard_device._arrays import Array, np, unpack, vector, zeros
 from tivaguard_device._bundle import Bundle
 
+_PEAK_SAMPLES = 2000
+# Covers a peak between two samples, and rounding.
+_BETWEEN_SAMPLES = 1.01
+
 
 class Transition:
     """The exact change of the state over one stretch of time, with a dose spread evenly over it."""
@@ -46,6 +50,25 @@ class Predictor:
         state = self.state + change
         self._rounded_off = change - (state - self.state)
         self.state = state
+
+    def raise_by(self, extra: Array) -> None:
+        """Add drug that was given at some unknown time."""
+        self.state = self.state + extra
+        self._queue = [state + extra for state in self._queue]
+
+    def peak(self, state: Array, doses_mg: list[float]) -> Array:
+        """The highest that each entry of the state ever gets, under these doses and then none."""
+        peak = state
+        for sample in range(_PEAK_SAMPLES):
+            change = self._sample.increment(state, doses_mg[sample] if sample < len(doses_mg) else 0.0)
+            # Once nothing rises, nothing ever will.
+            if sample >= len(doses_mg) and np.max(change) <= 0:
+                return peak * _BETWEEN_SAMPLES
+            state = state + change
+            peak = np.maximum(peak, state)
+        # Nothing passes the fullest compartment.
+        bound: Array = np.maximum(peak, np.max(state[:3])) * _BETWEEN_SAMPLES
+        return bound
 
     def drops_pct(self) -> Array:
         """The fall in pressure that each model expects now, its delay included."""

@@ -12,12 +12,15 @@ class PressureWatch:
 
     def __init__(self, settings: dict[str, float]) -> None:
         self.low = False
-        self._limit_pct = settings["limit_pct"]
-        self._noise_bound_pct = settings["noise_bound_pct"]
-        self._sample_s = settings["sample_s"]
+        self.configure(settings)
         self._last_pct: float | None = None
         self.scatter_pct = 0.0
         self._disagreed_s = 0.0
+
+    def configure(self, settings: dict[str, float]) -> None:
+        self._limit_pct = settings["limit_pct"]
+        self._noise_bound_pct = settings["noise_bound_pct"]
+        self._sample_s = settings["sample_s"]
 
     def update(self, drop_pct: float | None) -> None:
         if drop_pct is not None:

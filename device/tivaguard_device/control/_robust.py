@@ -34,7 +34,6 @@ class RobustFalsifier(Falsifier):
         super().__init__(bundle)
         count = len(bundle.model_ids)
         self._sample_s = bundle.settings["sample_s"]
-        self._scale_per_pct = _scale_per_pct(bundle)
         self._gap_s = 0.0
         # All in % of baseline and smoothed alike. A larger drop is a lower pressure.
         self._measured_pct = 0.0
@@ -42,6 +41,9 @@ class RobustFalsifier(Falsifier):
         self._predicted_pct = zeros(count)
         self._earlier_error_pct = zeros(count)
         self._evidence_s = zeros(count)
+
+    def configure(self, bundle: Bundle) -> None:
+        self._scale_per_pct = _scale_per_pct(bundle)
 
     def update(
         self, predicted_pct: Array, measured_pct: float | None, scatter_pct: float, marked: bool

@@ -1,0 +1,109 @@
+"""The main loop's body. The board, with its clock and streams, is passed in."""
+
+from tivaguard_device.drivers._interface import Pump
+from tivaguard_device.firmware._cases import TIMEOUT_SPARE_S, Cases, check_timing
+from tivaguard_device.firmware._console import Console
+from tivaguard_device.firmware._signals import make_signals
+from tivaguard_device.firmware._supervisor import Supervisor
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+__all__ = ["Firmware", "check_timing"]
+
+_TICKS_PERIOD = 1 << 30
+# Without a bundle there is still a cycle, which keeps the pump stopped.
+_IDLE = {"sample_s": 5, "pump_timeout_s": 15}
+# A cycle writes to flash, so it waits this long at most for a monitor's record to end.
+_COURTESY_MS = 400
+
+
+class Firmware:
+    def __init__(self, board: "Any", config: "dict[str, Any]", bundle_path: str) -> None:
+        self._board = board
+        self._ticks_ms: int = board.ticks_ms()
+        self._now_ms = self._due_ms = 0
+        self._in_cycle = False
+        # What went wrong in the firmware itself, if anything did.
+        self.failure: Exception | None = None
+        cases = Cases(board.storage, config, bundle_path)
+        settings: dict[str, Any] = cases.bundle.settings if cases.bundle else _IDLE
+        self._sample_ms: int = 1000 * settings["sample_s"]
+        pump = _make_pump(board, config, int(settings["pump_timeout_s"]) - TIMEOUT_SPARE_S)
+        # Before anything slow: it may still be running from before a reset.
+        pump.stop(self._clock_ms())
+        doh, pressure = make_signals(board, config)
+        self.supervisor = Supervisor(pump, doh, pressure, self._clock_ms)
+        cases.recover(self.supervisor)
+        self._console = Console(board, config, self.supervisor, cases)
+        self._due_ms = self._clock_ms()
+
+    def poll(self) -> None:
+        """Do whatever is due. Call it at least every 50 ms."""
+        supervisor = self.supervisor
+        try:
+            self._watch_button()
+            supervisor.pump.poll(self._clock_ms())
+            if not self.failure:
+                self._work()
+        except Exception as error:
+            self._fail(error)
+        self._board.signal(*supervisor.alarms.outputs(self._now_ms))
+
+    def _work(self) -> None:
+        supervisor, now_ms = self.supervisor, self._now_ms
+        if supervisor.session:
+            supervisor.session.ledger.tick(now_ms)
+        supervisor.doh.monitor.poll(now_ms)
+        supervisor.pressure.monitor.poll(now_ms)
+        late_ms = now_ms - self._due_ms
+        # Setting a stopped pump up may take several seconds more, and is no part of the cycle.
+        if self._in_cycle and not (supervisor.pump.busy and supervisor.pump.ready):
+            self._end_cycle()
+        elif not self._in_cycle and late_ms >= (_COURTESY_MS if supervisor.doh.monitor.busy else 0):
+            samples = 1 + late_ms // self._sample_ms
+            self._due_ms += samples * self._sample_ms
+            supervisor.begin_cycle(samples, late_ms)
+            self._in_cycle = True
+            if supervisor.session:
+                supervisor.session.ledger.tick(self._now_ms)
+        self._console.poll()
+
+    def _end_cycle(self) -> None:
+        self.supervisor.end_cycle()
+        self._in_cycle = False
+        self._board.feed_watchdog()
+        self._console.end_cycle()
+
+    def _watch_button(self) -> None:
+        self._console.operator.button_down = self._board.stop_pressed()
+        if self._console.operator.button_down:
+            self.supervisor.stop("button")
+            self._console.cancel_start()
+
+    def _fail(self, error: Exception) -> None:
+        """Nothing in memory can be trusted now. Stop, sound, and starve the watchdog: its reset recovers the case."""
+        if not self.failure:
+            self.failure = error
+            self.supervisor.alarms.raise_one("software-fault", self._now_ms)
+            try:
+                self.supervisor.pump.stop(self._now_ms)
+                if session := self.supervisor.session:
+                    session.record("alarm", name="software-fault", error=repr(error)[:200])
+                    session.log.flush()
+            except Exception:
+                pass
+
+    def _clock_ms(self) -> int:
+        """Time since boot. The board's ticks wrap; this does not."""
+        ticks_ms = self._board.ticks_ms()
+        self._now_ms += (ticks_ms - self._ticks_ms) % _TICKS_PERIOD
+        self._ticks_ms = ticks_ms
+        return self._now_ms
+
+
+def _make_pump(board: "Any", config: "dict[str, Any]", timeout_s: int) -> Pump:
+    name = "tivaguard_device.drivers._" + config["pump"].replace("-", "_")
+    pump: Pump = __import__(name, None, None, ("Driver",)).Driver(board.pump_link, config, timeout_s)
+    return pump

@@ -1,0 +1,1 @@
+"""The whole firmware, byte by byte, against a simulated pump, monitors and patient."""
