@@ -106,14 +106,14 @@ def _check_wiring(config: "dict[str, Any]") -> None:
             key == "adc_pin" and config["map_source"] != "analog"
         ):
             continue
-        _choose(key, config[key], _possible(key, config), " on the " + config["board"])
+        _choose(key, config[key], possible_wiring(key, config), " on the " + config["board"])
         used = ("pin " if key.endswith("pin") else "UART ") + str(config[key])
         if used in owners:
             raise ValueError(f"{owners[used]} and {key} both use {used}")
         owners[used] = key
 
 
-def _possible(key: str, config: "dict[str, Any]") -> tuple[int, ...]:
+def possible_wiring(key: str, config: "dict[str, Any]") -> tuple[int, ...]:
     device, role = key.split("_")[:2]
     if config["board"] == "esp32":
         if role == "uart":

@@ -34,6 +34,8 @@ class Arterial(Monitor):
         self._min_swing = int(_MIN_PULSE_MMHG * self._per_mmhg)
         self._polled_ms = -_MAX_GAP_MS - 1
         self._counts = self._smooth = self._bin_area = self._bin_ms = 0
+        self._area = self._window_ms = self._beat_area = self._beat_ms = 0
+        self._mean_mmhg: float | None = None
         self._distrust("no pulse")
 
     def poll(self, now_ms: int) -> None:
@@ -55,7 +57,7 @@ class Arterial(Monitor):
         if self._beat_ms + now_ms - self._polled_ms > _MAX_BEAT_MS:
             self._distrust("gap")
         if self._window_ms:
-            self._mean_mmhg: float | None = (self._area / self._window_ms - self._offset) / self._per_mmhg
+            self._mean_mmhg = (self._area / self._window_ms - self._offset) / self._per_mmhg
             self._area = self._window_ms = 0
         # A slow heart may end no beat within a sample; the last mean then stands.
         self.problem = self._why if self._mean_mmhg is None else ""

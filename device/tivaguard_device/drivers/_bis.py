@@ -101,8 +101,8 @@ class Bis(Monitor):
         doh = _decimal(fields[_BIS])
         if doh == 0 and _decimal(fields[_SR]) >= _SUPPRESSED_PCT:
             return "suppression"
-        flags = fields[_FLAGS].strip()
-        if len(flags) != 4 or int(flags.decode(), 16) & 0x8000 or not 0 < doh <= 100:
+        flags = fields[_FLAGS]
+        if len(flags) < 8 or int(flags.strip().decode(), 16) & 0x8000 or not 0 < doh <= 100:
             return "no signal"
         if not self._sqi_min <= _decimal(fields[_SQI]) <= 100:
             return "poor signal"
