@@ -63,11 +63,13 @@ class Predictor:
             change = self._sample.increment(state, doses_mg[sample] if sample < len(doses_mg) else 0.0)
             # Once nothing rises, nothing ever will.
             if sample >= len(doses_mg) and np.max(change) <= 0:
-                return peak * _BETWEEN_SAMPLES
+                break
             state = state + change
             peak = np.maximum(peak, state)
-        # Nothing passes the fullest compartment.
-        bound: Array = np.maximum(peak, np.max(state[:3])) * _BETWEEN_SAMPLES
+        else:
+            # Nothing passes the fullest compartment.
+            peak = np.maximum(peak, np.max(state[:3]))
+        bound: Array = peak * _BETWEEN_SAMPLES
         return bound
 
     def drops_pct(self) -> Array:

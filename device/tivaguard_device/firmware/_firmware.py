@@ -23,7 +23,7 @@ class Firmware:
     def __init__(self, board: "Any", config: "dict[str, Any]", bundle_path: str) -> None:
         self._board = board
         self._ticks_ms: int = board.ticks_ms()
-        self._now_ms = self._due_ms = 0
+        self._now_ms: int = 0
         self._in_cycle = False
         # What went wrong in the firmware itself, if anything did.
         self.failure: Exception | None = None
@@ -97,7 +97,7 @@ class Firmware:
 
     def _clock_ms(self) -> int:
         """Time since boot. The board's ticks wrap; this does not."""
-        ticks_ms = self._board.ticks_ms()
+        ticks_ms: int = self._board.ticks_ms()
         self._now_ms += (ticks_ms - self._ticks_ms) % _TICKS_PERIOD
         self._ticks_ms = ticks_ms
         return self._now_ms

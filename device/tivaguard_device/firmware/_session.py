@@ -39,9 +39,9 @@ class Session:
         opening["sha256"] = sha256_hex(bundle)
         log.event(opening)
 
-    def record(self, name: str, **details: "Any") -> None:
+    def record(self, event: str, **details: "Any") -> None:
         """Apply an event, and log it."""
-        details["event"], details["time_s"] = name, self.time_s
+        details["event"], details["time_s"] = event, self.time_s
         self.case.apply(details)
         self.log.event(details)
 
