@@ -27,7 +27,7 @@ _SET_UP_MS = 3900
 # One step of the set-up, on a slow line.
 _STEP_MS = 700
 _RANGE_UL_H = (100, 9999000)
-_ZERO_TOTAL_UL = 5000
+_ZERO_TOTAL_UL = 1000
 _ALARMS = {"A?S": "pump-stall", "A?R": "pump-reset", "A?T": "pump-link"}
 
 
@@ -38,6 +38,15 @@ class _Failure(Exception):
 def _require(condition: bool, fault: str = "pump-fault") -> None:
     if not condition:
         raise _Failure(fault)
+
+
+def _could_answer(data: str, text: str, query: bool) -> bool:
+    """Replies do not name their command, but the shape gives away most stale ones."""
+    if data[:1] == "?":
+        return data not in ("?COM", "?IGN")
+    if not (query and data):
+        return not (query or data)
+    return (data[-1] == "L") == (text in ("DIS", "VOL")) and (data[-1] in "HM") == (text == "RAT")
 
 
 class Driver(Pump):
@@ -122,7 +131,8 @@ class Driver(Pump):
             pass
         except _Failure as failure:
             self._fail(failure.args[0])
-            if not self._stopping:
+            # A stop is done again if the pump turns out to be running after all.
+            if not self._stopping or (self._live and failure.args[0] != "pump-link"):
                 self._task = self._halt()
                 self._resume()
                 return
@@ -184,10 +194,7 @@ class Driver(Pump):
                     elif stop:
                         if reply[0] in "SP" and data[:1] in "?":
                             return reply
-                    elif data not in ("?COM", "?IGN") and (
-                        data[:1] == "?"
-                        or (bool(data) == query and (data[-1:] == "L") == (text in ("DIS", "VOL")))
-                    ):
+                    elif _could_answer(data, text, query):
                         _require(reply[0] in statuses)
                         return reply
         raise _Failure("pump-link")
@@ -255,11 +262,13 @@ class Driver(Pump):
         self._set_up_left = None
         yield from self._stop_motor()
         # Before the first set-up the pump may be in Basic mode, where no value is believed.
-        if self._timed:
-            status = yield from self._read_total("SP")
-            if self.ready and status == "S" and self._total_ul >= _ZERO_TOTAL_UL:
-                yield from self._ask("CLDINF")
-                yield from self._read_total("S")
+        if not self._timed:
+            self.ceiling_ml_h = 0.0
+            return
+        status = yield from self._read_total("SP")
+        if self.ready and status == "S" and self._total_ul >= _ZERO_TOTAL_UL:
+            yield from self._ask("CLDINF")
+            yield from self._read_total("S")
 
     def _prepare(self) -> "Iterator[None]":
         # The first STP may only pause, and a paused pump takes no settings.
@@ -279,6 +288,7 @@ class Driver(Pump):
         yield from self._ask("SAF" + str(self._timeout_s))
         _require(parse_milli((yield from self._ask("SAF", "S", True))[1:]) == self._timeout_s * 1000)
         self._timed = True
+        self._too_low_ul_h = 0
         # Before a new bore can zero it.
         yield from self._read_total("S")
         # Each setting, and what it must read back as. One endless phase replaces any stored program.
