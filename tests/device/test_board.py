@@ -53,11 +53,12 @@ def rig(monkeypatch, tmp_path):
     names = runpy.run_path(str(Path(firmware.__file__).with_name("_board.py")))["run"].__globals__
     system = SimpleNamespace(stdin=terminal, stdout=terminal, platform="rp2")
     names.update(sys=system, select=SimpleNamespace(poll=Poll, POLLIN="in", POLLOUT="out"), _time=MagicMock())
+    names["DATA_FOLDER"] = str(tmp_path / "data")
     # Stands for a Ctrl-C, which ends the loops that never return.
     names["_time"].sleep_ms.side_effect = [None] * 150 + [KeyboardInterrupt]
 
     def board(**values):
-        return names["Board"](check_config(values), Storage(str(tmp_path)))
+        return names["Board"](check_config(values), Storage(names["DATA_FOLDER"]))
 
     def run():
         names["run"](str(tmp_path))
@@ -70,6 +71,7 @@ def test_run_polls_the_firmware_with_ctrl_c_off(rig, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         rig.run()
     assert rig.core.Firmware.call_args.args[1:] == (check_config({}), f"{tmp_path}/patient.cbor")
+    assert rig.core.Firmware.call_args.args[0].storage.path("x") == f"{tmp_path}/data/x"
     assert rig.core.Firmware.return_value.poll.call_count == 151
     assert rig.micropython.kbd_intr.call_args_list == [call(-1)]
 

@@ -8,7 +8,7 @@ import time
 import machine
 import micropython
 
-from tivaguard_device.firmware._storage import Storage
+from tivaguard_device.firmware._storage import DATA_FOLDER, Storage
 from tivaguard_shared._config_schema import check_config, possible_wiring
 
 TYPE_CHECKING = False
@@ -148,12 +148,12 @@ def run(folder: str) -> None:
     values = None
     stage = folder + "/config.json"
     try:
-        storage = Storage(folder)
+        storage = Storage(DATA_FOLDER)
         if storage.read(_SERVICE_FLAG) is not None:
             storage.remove(_SERVICE_FLAG)
             micropython.kbd_intr(3)
             return
-        values = _read_json(storage)
+        values = _read_json(Storage(folder))
         config = check_config(values)
         if _BOARDS.get(sys.platform, config["board"]) != config["board"]:
             raise ValueError(f"board is {config['board']}, but this is not one")

@@ -47,15 +47,16 @@ class Ledger:
         """Compare with the pump's total, just after an exchange. Returns the name of a fault, if there is one."""
         moved_ml, self._moved_ml = self._pump.moved_ml - self._moved_ml, self._pump.moved_ml
         step_ml = self._pump.resolution_ml
+        lag_ml = self._ceiling_ml_h * _LAG_MS / _MS_PER_H
         self._surplus_ml -= moved_ml
         missed_ml = -self._surplus_ml
-        if missed_ml > step_ml:
+        if missed_ml > 0:
             self._count(missed_ml + step_ml)
         if self._pump.ready:
             # What was over-counted long ago must not hide drug that comes now.
-            self._surplus_ml = min(self._surplus_ml, 2 * step_ml + self._ceiling_ml_h * _LAG_MS / _MS_PER_H)
+            self._surplus_ml = min(self._surplus_ml, 2 * step_ml + lag_ml)
         self._shortfall_ml = max(0.0, self._shortfall_ml - moved_ml) if self._pump.ready else 0.0
-        if self._shortfall_ml > 2 * step_ml:
+        if self._shortfall_ml > 2 * step_ml + lag_ml:
             self._shortfall_ml = 0.0
             return "pump-stall"
         return "pump-fault" if missed_ml > _RUNAWAY_ML + step_ml else None

@@ -20,14 +20,14 @@ class Signal:
         self.value: float | None = None
         self.frozen = False
         self._bounds = bounds
-        self._may_repeat = may_repeat
+        self.may_repeat = may_repeat
         self._last: float | None = None
         self._changed_ms = 0
 
     def read(self, now_ms: int) -> None:
         value = as_stored(within(self.monitor.take(now_ms), self._bounds))
         if value is not None:
-            if value != self._last or self._may_repeat:
+            if value != self._last or self.may_repeat:
                 self._last, self._changed_ms = value, now_ms
             self.frozen = now_ms - self._changed_ms >= _FROZEN_MS
         self.value = None if self.frozen else value

@@ -6,6 +6,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import IO, Any
 
+# Apart from the code, so that flashing leaves the logs and checkpoints alone.
+DATA_FOLDER = "/tivaguard-data"
 # Kept free for checkpoints, whatever else wants to be written.
 RESERVE_BYTES = 32768
 

@@ -54,6 +54,8 @@ class Supervisor:
     def begin_cycle(self, samples: int, late_ms: int) -> None:
         """Read, decide, write ahead, and only then command the pump."""
         now_ms = self.clock_ms()
+        # An awake patient can sit at the top of the scale.
+        self.doh.may_repeat = self.mode in (DISARMED, BASELINE)
         self.doh.read(now_ms)
         self.pressure.read(now_ms)
         rate_ml_h = 0.0
@@ -87,13 +89,17 @@ class Supervisor:
     def _decide(self, session: Session, samples: int) -> None:
         # The guard runs in every mode. Outside closed loop it is given a request: the manual rate, or none.
         request_mg_h: float | None = self.manual_mg_h if self.mode == MANUAL else 0.0
-        if self.mode in (CLOSED_LOOP, FALLBACK) and self.pump.ready:
+        if self.mode in (CLOSED_LOOP, FALLBACK) and self.pump.ready and not self._suppressed():
             request_mg_h = None
         doh = None if self.mode == BASELINE else self.doh.value
         pump_mg_h = self.pump.rate_ml_h * session.case.bundle.settings["drug_mg_ml"]
         session.advance(samples, doh, self.pressure.value, request_mg_h, pump_mg_h)
         if self.mode == BASELINE and self.pressure.value is not None and not session.ledger.total_mg:
             self.baseline_readings = self.baseline_readings[1 - _BASELINE_READINGS :] + [self.pressure.value]
+
+    def _suppressed(self) -> bool:
+        """No index with a flat EEG may be a real overdose, so no rate is held through it."""
+        return self.doh.value is None and self.doh.monitor.problem == "suppression"
 
     def _write_ahead(self, session: Session) -> None:
         # Until the operator resumes, the old checkpoint still bounds the state, and more tightly.
@@ -136,6 +142,7 @@ class Supervisor:
             active += session.decision.alarms
             for name, present in (
                 ("doh-frozen", self.doh.frozen),
+                ("suppression", self._suppressed()),
                 ("map-frozen", self.pressure.frozen),
                 ("pump-stopped", self.mode in (STOPPED, SYRINGE_CHANGE)),
                 ("syringe-low", self.mode in RUNNING and session.ledger.volume_ml < _SYRINGE_LOW_ML),
