@@ -1,0 +1,109 @@
+"""The faults that a rig can be given, and when."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tivaguard._errors import InputError, quoted, suggestion
+from tivaguard.emulation._board import BOOT_MS
+from tivaguard.emulation._rig import Rig, Wire
+from tivaguard_shared._link import frame
+
+_NOISE = 0.03
+
+
+@dataclass(frozen=True)
+class Fault:
+    kind: str
+    time_s: float
+    # None is for ever, or for a kind that is over at once.
+    for_s: float | None = None
+    # Bytes on the line, or writes to flash, that still get through.
+    spared: int = 0
+    # Of the write that the power fails in. 0 is before it, and 1 just after.
+    kept_share: float = 0.5
+
+
+def _cut(fault: Fault, on: bool, *wires: Wire) -> None:
+    for wire in wires:
+        wire.cut, wire.spared_bytes = on, fault.spared
+
+
+def _garble(rig: Rig, fault: Fault, on: bool) -> None:
+    for wire in (rig.to_pump, rig.from_pump):
+        wire.noise, wire.spared_bytes = on * _NOISE, fault.spared
+
+
+def _type_rubbish(rig: Rig) -> None:
+    if "console-noise" in rig.faults:
+        nearly = bytearray(frame({"id": 1, "do": rig.rng.choice(("stop", "manual")), "rate_mg_h": 6000}))
+        nearly[rig.rng.randrange(2, len(nearly) - 1)] ^= 1 << rig.rng.randrange(8)
+        rig.console_write(b"\r\x03\x03\x01\x04" + bytes(nearly) + rig.rng.randbytes(rig.rng.randrange(400)))
+        rig.at(rig.now_ms + 1000, lambda: _type_rubbish(rig))
+
+
+_MOMENTARY: dict[str, Callable[[Rig, Fault], None]] = {
+    "reset": lambda rig, fault: rig.board.reset(BOOT_MS),
+    "torn-write": lambda rig, fault: rig.board.lose_power_in_write(fault.spared, fault.kept_share),
+    "pump-reset": lambda rig, fault: rig.pump.power_cycle(),
+    "pump-keypad": lambda rig, fault: rig.pump.keypad_stop(),
+}
+_LASTING: dict[str, Callable[[Rig, Fault, bool], None]] = {
+    "board-dead": lambda rig, fault, on: rig.board.set_dead(on),
+    "board-hang": lambda rig, fault, on: rig.board.set_hung(on),
+    "flash-full": lambda rig, fault, on: rig.board.set_flash_full(on),
+    "flash-broken": lambda rig, fault, on: rig.board.set_flash_broken(on),
+    "button": lambda rig, fault, on: rig.board.set_button(on),
+    "console-noise": lambda rig, fault, on: _type_rubbish(rig),
+    "pump-link": lambda rig, fault, on: _cut(fault, on, rig.to_pump, rig.from_pump),
+    "pump-deaf": lambda rig, fault, on: _cut(fault, on, rig.to_pump),
+    "pump-mute": lambda rig, fault, on: _cut(fault, on, rig.from_pump),
+    "pump-noise": _garble,
+    "pump-stall": lambda rig, fault, on: rig.pump.stall(on),
+    "doh-lost": lambda rig, fault, on: setattr(rig.bis, "lost", on),
+    "doh-unplugged": lambda rig, fault, on: setattr(rig.bis, "silent", on),
+    "doh-frozen": lambda rig, fault, on: setattr(rig.bis, "frozen", on),
+    "map-lost": lambda rig, fault, on: setattr(rig.line, "lost", on),
+    "map-frozen": lambda rig, fault, on: setattr(rig.line, "frozen", on),
+    "map-flush": lambda rig, fault, on: setattr(rig.line, "flushing", on),
+}
+KINDS = (*_MOMENTARY, *_LASTING)
+
+
+def parse_fault(text: str) -> Fault:
+    """KIND@SECONDS, or KIND@SECONDS+DURATION."""
+    kind, _, times = text.partition("@")
+    kind = kind.strip().lower().replace("_", "-")
+    if kind not in KINDS:
+        hint = suggestion(kind, KINDS) or f"; choose from {', '.join(KINDS)}"
+        raise InputError(f"there is no fault {quoted(kind)}{hint}")
+    try:
+        seconds = [float(part) for part in times.split("+", 1)]
+    except ValueError:
+        seconds = [math.nan]
+    if not all(0 <= value < 1e9 for value in seconds):
+        raise InputError(f"the fault {quoted(text)} needs a time in seconds from 0 up, as in {kind}@300")
+    if kind in _MOMENTARY and len(seconds) > 1:
+        raise InputError(f"{kind} is over at once, so it takes no duration")
+    return Fault(kind, seconds[0], seconds[1] if len(seconds) > 1 else None)
+
+
+def schedule(rig: Rig, fault: Fault, origin_ms: int | None = None) -> None:
+    """The fault's time counts from `origin_ms`, by default now."""
+
+    def begin() -> None:
+        if fault.kind in _MOMENTARY:
+            _MOMENTARY[fault.kind](rig, fault)
+        else:
+            rig.faults.append(fault.kind)
+            _LASTING[fault.kind](rig, fault, True)
+
+    def end() -> None:
+        rig.faults.remove(fault.kind)
+        if fault.kind not in rig.faults:
+            _LASTING[fault.kind](rig, fault, False)
+
+    start_ms = (rig.now_ms if origin_ms is None else origin_ms) + round(1000 * fault.time_s)
+    rig.at(start_ms, begin)
+    if fault.for_s is not None and fault.kind in _LASTING:
+        rig.at(start_ms + round(1000 * fault.for_s), end)
