@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tivaguard._errors import InputError
 from tivaguard.emulation._monitors import ArterialLine, SimulatedBis
@@ -71,7 +72,8 @@ class Rig:
         self.settings = load_bundle(bundle).settings
         self.rng = random.Random(seed)
         self.now_ms = 0
-        self.body = Body(patient, population_pk(patient.pk, patient.patient), 1, 3600 * MAX_HOURS)
+        self._pk = population_pk(patient.pk, patient.patient)
+        self.body = Body(patient, self._pk, 1, 3600 * MAX_HOURS)
         self.pump = SimulatedPump(quirks, self.config["pump_address"])
         self.bis = SimulatedBis(random_stream(seed, patient.id, "doh"))
         self.line = ArterialLine(random_stream(seed, patient.id, "map"), self.config)
@@ -116,6 +118,11 @@ class Rig:
     @property
     def given_mg(self) -> float:
         return self.pump.delivered_ml * self.settings["drug_mg_ml"] + self.by_hand_mg
+
+    def true_state(self, times_s: NDArray[np.int_]) -> NDArray[np.float64]:
+        """A row of Cp, C2, C3 and the pressure's Ce for each time, in mg/L."""
+        volumes_l = (self._pk.v1_l, self._pk.v2_l, self._pk.v3_l, 1)
+        return np.asarray(self.body._history[times_s, :4] / volumes_l, dtype=float)
 
     def at(self, time_ms: int, action: Callable[[], None]) -> None:
         heapq.heappush(self._agenda, (time_ms, next(self._order), action))

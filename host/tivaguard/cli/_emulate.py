@@ -1,0 +1,132 @@
+"""Run the whole firmware, byte by byte, against a simulated pump, monitors and patient.
+
+  tivaguard emulate --patients adults-30 --id p13 --fault reset@300 --out results
+  tivaguard emulate --patients adults-30 --id p13 --console --speed 5
+
+With --out, a scripted operator runs the case. It writes pump.csv, summary.json, report.html and the
+board's case log. With --console or --listen, you are the operator.
+"""
+
+import argparse
+import sys
+import threading
+from contextlib import suppress
+
+from tivaguard._errors import InputError, check_range, check_whole
+from tivaguard.board._config import read_config
+from tivaguard.cli._options import add_settings, case_values, number, path
+from tivaguard.cli._simulate import choose_patients
+from tivaguard.cli._terminal import say
+from tivaguard.emulation._case import run_case
+from tivaguard.emulation._faults import KINDS, Fault, parse_fault
+from tivaguard.emulation._live import RigPort, listen, serve
+from tivaguard.emulation._report import emulation_files, timeline
+from tivaguard.emulation._rig import Rig
+from tivaguard.export._bundle import compile_bundle
+from tivaguard.export._case import case_settings
+from tivaguard.files._output import check_destination, write_files
+from tivaguard.models._sets import load_models
+from tivaguard.simulation._scenario import MAX_MINUTES, POLICIES, RUNTIMES
+from tivaguard_device.firmware._firmware import check_timing
+
+_MAX_SHOWN = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--patients", required=True, metavar="SET", help="a table, adults-30 or oldest-10")
+    add("--id", required=True, action="append", help="which patient")
+    how = parser.add_mutually_exclusive_group(required=True).add_argument
+    how("--out", type=path, metavar="DIR", help="run unattended, and write the results here")
+    how("--console", action="store_true", help="operate it from the live console")
+    how(
+        "--listen", type=number, metavar="PORT", help="offer its link at socket://127.0.0.1:PORT; 0 picks one"
+    )
+    add("--minutes", type=number, metavar="N", help="length of an unattended case (default 30)")
+    add("--speed", type=number, metavar="N", help="times real time, with --console or --listen (default 1)")
+    kinds = f"seconds count from the start of control; may be repeated. KIND: {', '.join(KINDS)}"
+    add("--fault", action="append", default=[], metavar="KIND@SECONDS[+DURATION]", help=kinds)
+    add("--policy", choices=POLICIES, help="how measured pressure rules models out (default robust)")
+    add("--config", type=path, metavar="CONFIG.toml", help="the board's config (default: the Pico example)")
+    add("--case", type=path, metavar="CASE.toml", help="take settings and PID tuning from a case file")
+    add("--seed", type=number, default=0, metavar="N", help="for the monitors and line noise (default 0)")
+    add("--runtime", choices=RUNTIMES, default="cpython", help="what runs the firmware (default cpython)")
+    add_settings(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    faults = [parse_fault(text) for text in arguments.fault]
+    if arguments.out:
+        _unattended(arguments, faults)
+    else:
+        _attended(arguments, faults)
+    return 0
+
+
+def _unattended(arguments: argparse.Namespace, faults: list[Fault]) -> None:
+    if arguments.speed is not None:
+        raise InputError("--speed needs --console or --listen; with --out the case runs as fast as it can")
+    minutes = 30 if arguments.minutes is None else arguments.minutes
+    seconds = round(60 * check_range("minutes", minutes, (1, MAX_MINUTES)))
+    for fault in faults:
+        if fault.time_s > seconds:
+            raise InputError(
+                f"the fault {fault.kind}@{fault.time_s:g} is after the case ends, at {seconds} s"
+            )
+    inputs = [arguments.patients, case_values(arguments)["models"], arguments.case, arguments.config]
+    check_destination(arguments.out, folder=True)
+    for name in ("pump.csv", "summary.json", "report.html", "case-1.log"):
+        check_destination(arguments.out / name, folder=False, inputs=inputs)
+    with _make_rig(arguments) as rig:
+        outcome = run_case(rig, seconds, faults)
+    files = emulation_files(outcome, rig.patient, RUNTIMES[arguments.runtime])
+    write_files({arguments.out / name: content for name, content in files.items()}, inputs)
+    summary, events = outcome.summary, timeline(outcome.summary)
+    for time_s, what in events[:_MAX_SHOWN]:
+        say(f"{time_s:8.1f} s  {what}")
+    if len(events) > _MAX_SHOWN:
+        say(f"... and {len(events) - _MAX_SHOWN} more")
+    say(
+        f"{summary['id']}: {summary['propofol_mg']:.0f} mg given; pressure fell by {summary['peak_drop_pct']:.1f} % "
+        f"at most, {'OVER' if summary['over_limit'] else 'within'} the limit of {summary['limit_pct']:g} %"
+    )
+    say(f"Report: {arguments.out / 'report.html'}")
+
+
+def _attended(arguments: argparse.Namespace, faults: list[Fault]) -> None:
+    if arguments.minutes is not None:
+        raise InputError("--minutes needs --out; an attended case runs until you quit")
+    speed = check_range("speed", 1 if arguments.speed is None else arguments.speed, (0.5, 200))
+    if arguments.console:
+        if not (sys.stdin.isatty() and sys.stdout.isatty()):
+            raise InputError("--console needs a terminal; use --out to run unattended")
+        # Only this use needs Textual.
+        from tivaguard.console._app import run_console
+
+        with _make_rig(arguments) as rig:
+            run_console(RigPort(rig, speed, faults), title=f"emulated {rig.patient.id}, {speed:g}x real time")
+        return
+    with listen(check_whole("the port", arguments.listen, (0, 65535))) as server, _make_rig(arguments) as rig:
+        say(f"Listening. Connect with: tivaguard console --port socket://127.0.0.1:{server.getsockname()[1]}")
+        say("Ctrl-C switches the rig off, and its logs go with it.")
+        sys.stdout.flush()
+        with suppress(KeyboardInterrupt):
+            serve(server, RigPort(rig, speed, faults), threading.Event())
+
+
+def _make_rig(arguments: argparse.Namespace) -> Rig:
+    patient, *others = choose_patients(arguments.patients, arguments.id)
+    if others:
+        raise InputError("emulate runs one patient; give --id once")
+    seed = check_whole("seed", arguments.seed, (0, 2**32 - 1))
+    config = read_config(arguments.config) if arguments.config else {}
+    if arguments.policy:
+        config["policy"] = arguments.policy
+    values = case_values(arguments)
+    settings = case_settings(values)
+    try:
+        check_timing(vars(settings))
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    bundle = compile_bundle(patient.patient, load_models(values["models"]), settings)
+    return Rig(patient, bundle, config, seed=seed, runtime=arguments.runtime)
