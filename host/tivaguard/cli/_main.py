@@ -19,6 +19,10 @@ _COMMANDS = {
     "simulate": "close the loop on virtual patients",
     "study": "repeat the paper's study on our patients",
     "trial": "run thousands of drawn patients, also where the assumptions fail",
+    "emulate": "run the whole firmware against a simulated pump, monitors and patient",
+    "flash": "put the firmware, a config and a bundle on a board",
+    "console": "watch and operate a board",
+    "log": "download a case, and confirm each of its decisions",
 }
 _ABOUT = """A blood-pressure safety system for closed-loop propofol research.
 Not a medical device: never use it on people or animals."""

@@ -1,0 +1,105 @@
+"""Feeds a case log's inputs to the device's controller again, and compares each decision with the logged one."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from tivaguard._errors import InputError
+from tivaguard_device import Bundle, BundleError, Decision, load_bundle
+from tivaguard_device.firmware._case import Case
+from tivaguard_shared._log_records import read_records
+
+# A board computes in float32 and this in float64. The guard's ceiling is a small difference of large numbers.
+TOLERANCE_SHARE = 0.01
+TOLERANCE_MG_H = 5
+
+
+@dataclass
+class Rerun:
+    """Each row is a logged sample, with its `mode`, and the `decision` made here (None if none could be)."""
+
+    bundle: Bundle | None = None
+    baseline_map_mmhg: float = 0
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    events: list[dict[str, Any]] = field(default_factory=list)
+    damaged_bytes: int = 0
+
+    @property
+    def unconfirmed(self) -> list[dict[str, Any]]:
+        return [row for row in self.rows if not row["confirmed"]]
+
+
+def rerun_log(raw: bytes, name: str) -> Rerun:
+    try:
+        records = list(read_records(raw))
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    bundles = _bundles([content for kind, content in records if kind == "bundle"])
+    rerun, case, mode = Rerun(), None, ""
+    for kind, content in records:
+        if kind == "damage":
+            rerun.damaged_bytes += content
+        elif kind == "event" and _has_time(content):
+            rerun.events.append(content)
+            mode = str(content.get("mode")) if content["event"] == "mode" else mode
+            case = _apply(case, content, bundles)
+        elif kind == "sample":
+            decision = _decide(case, content)
+            rerun.rows.append(
+                content | {"mode": mode, "decision": decision, "confirmed": _agrees(decision, content)}
+            )
+        if case:
+            rerun.bundle, rerun.baseline_map_mmhg = case.bundle, case.baseline_map_mmhg
+    return rerun
+
+
+def _bundles(pieces: list[tuple[int, bytes]]) -> dict[str, Bundle]:
+    """A copy that a reset cut short fails its checksum, and is left out."""
+    copies: list[bytearray] = []
+    for offset, piece in pieces:
+        if not offset or not copies:
+            copies.append(bytearray())
+        copies[-1] += piece
+    bundles = {}
+    for copy in copies:
+        try:
+            bundle = load_bundle(bytes(copy))
+        except BundleError:
+            continue
+        bundles[bundle.sha256.hex()] = bundle
+    return bundles
+
+
+def _apply(case: Case | None, event: dict[str, Any], bundles: dict[str, Bundle]) -> Case | None:
+    """None once the controller's state can no longer be followed."""
+    try:
+        if event["event"] in ("open", "recover"):
+            return Case(bundles[event["sha256"]], event)
+        if case and event["event"] == "load":
+            case.load(bundles[event["sha256"]])
+        elif case:
+            case.apply(event)
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None
+    return case
+
+
+def _decide(case: Case | None, sample: dict[str, Any]) -> Decision | None:
+    try:
+        return case.step(sample) if case else None
+    except ValueError:
+        return None
+
+
+def _agrees(decision: Decision | None, sample: dict[str, Any]) -> bool:
+    return decision is not None and all(
+        sample[name] is not None
+        and math.isclose(
+            getattr(decision, name), sample[name], rel_tol=TOLERANCE_SHARE, abs_tol=TOLERANCE_MG_H
+        )
+        for name in ("rate_mg_h", "safe_max_mg_h")
+    )
+
+
+def _has_time(event: dict[str, Any]) -> bool:
+    return type(event.get("time_s")) is int and 0 <= event["time_s"] < 2**32

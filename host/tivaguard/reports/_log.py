@@ -1,0 +1,113 @@
+"""A board's case log as a trace, a list of events, a summary and a report."""
+
+from typing import Any
+
+import numpy as np
+
+from tivaguard.board._rerun import Rerun
+from tivaguard.files._output import csv_text, json_text
+from tivaguard.reports._case import CaseView, add_case
+from tivaguard.reports._page import Cell, Page
+from tivaguard_device import Bundle, Decision
+from tivaguard_device.firmware._supervisor import RUNNING
+
+_LOGGED = ("doh", "map_mmhg", "safe_max_mg_h", "models_standing", "delivered_mg", "pump_mg_h", "request_mg_h")
+_MAX_LISTED = 500
+
+
+def log_files(rerun: Rerun, name: str) -> dict[str, str]:
+    rows = [_trace_row(row) for row in rerun.rows]
+    events = [(event["time_s"], event["event"], _details(event)) for event in rerun.events]
+    summary = log_summary(rerun)
+    return {
+        "trace.csv": csv_text(list(rows[0]) if rows else ["time_s"], (row.values() for row in rows)),
+        "events.csv": csv_text(("time_s", "event", "details"), events),
+        "summary.json": json_text(summary),
+        "report.html": _report(rerun, name, rows, summary).html(),
+    }
+
+
+def log_summary(rerun: Rerun) -> dict[str, Any]:
+    alarms = [event for event in rerun.events if event["event"] == "alarm"]
+    return {
+        "patient": rerun.bundle and rerun.bundle.patient,
+        "samples": len(rerun.rows),
+        "unconfirmed": len(rerun.unconfirmed),
+        "first_unconfirmed_s": rerun.unconfirmed[0]["time_s"] if rerun.unconfirmed else None,
+        "damaged_bytes": rerun.damaged_bytes,
+        "resets": sum(event["event"] == "recover" for event in rerun.events),
+        "alarms": [{"time_s": alarm["time_s"], "name": str(alarm.get("name"))} for alarm in alarms],
+        "changes": [
+            {"time_s": row["time_s"], "model": model, "standing": stands, "reason": reason}
+            for row in rerun.rows
+            for model, stands, reason in (row["decision"].changes if row["decision"] else ())
+        ],
+    }
+
+
+def verdict(rerun: Rerun) -> str:
+    if not rerun.unconfirmed:
+        return f"A re-run confirmed all {len(rerun.rows)} decisions."
+    count, first_min = len(rerun.unconfirmed), rerun.unconfirmed[0]["time_s"] / 60
+    return f"A re-run did NOT confirm {count} of {len(rerun.rows)} decisions, first at {first_min:.1f} min."
+
+
+def _trace_row(row: dict[str, Any]) -> dict[str, Any]:
+    decision: Decision | None = row["decision"]
+    return {
+        "time_s": row["time_s"],
+        "mode": row["mode"],
+        "propofol_mg_h": row["rate_mg_h"] if row["mode"] in RUNNING else 0,
+        **{name: row[name] for name in _LOGGED},
+        "wanted_mg_h": decision and decision.wanted_mg_h,
+        "worst_case_drop_pct": decision and decision.worst_case_drop_pct,
+        "rerun_mg_h": decision and decision.rate_mg_h,
+        "confirmed": row["confirmed"],
+    }
+
+
+def _details(event: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{key} {value}" for key, value in sorted(event.items()) if key not in ("event", "time_s", "state")
+    )
+
+
+def _report(rerun: Rerun, name: str, rows: list[dict[str, Any]], summary: dict[str, Any]) -> Page:
+    page = Page(f"Case log {name}")
+    page.paragraph(verdict(rerun), bad=bool(rerun.unconfirmed))
+    if rerun.damaged_bytes:
+        page.paragraph(f"{rerun.damaged_bytes} damaged bytes were skipped.", bad=True)
+    counted_mg = sum(row["delivered_mg"] or 0 for row in rows)
+    page.facts(
+        {
+            "Length": f"{rows[-1]['time_s'] / 60 if rows else 0:.0f} min",
+            "Propofol logged": f"{counted_mg:.0f} mg",
+            "Alarms": str(len(summary["alarms"])),
+            "Resets": Cell(str(summary["resets"]), bad=summary["resets"] > 0),
+        }
+    )
+    if rerun.bundle and rows:
+        patient = rerun.bundle.patient
+        page.paragraph(
+            f"Patient: {patient['age_y']:g} y, {patient['sex']}, {patient['weight_kg']:g} kg. Time counts from the "
+            "operator's confirmation and leaves out any outage. The limit drawn is the last one in force."
+        )
+        add_case(page, _view(rerun, rerun.bundle, rows), summary)
+    page.heading("Modes and actions")
+    listed = [event for event in rerun.events if event["event"] != "alarm"][:_MAX_LISTED]
+    page.table(
+        ("Minute", "Event", "Details"),
+        [(f"{e['time_s'] / 60:.1f}", e["event"], _details(e)[:160]) for e in listed],
+    )
+    return page
+
+
+def _view(rerun: Rerun, bundle: Bundle, rows: list[dict[str, Any]]) -> CaseView:
+    numeric = [key for key in rows[0] if key not in ("mode", "confirmed")]
+    trace = {key: np.array([row[key] for row in rows], dtype=float) for key in numeric}
+    standing = np.zeros((len(rows), len(bundle.model_ids)), dtype=bool)
+    for index, row in enumerate(rerun.rows):
+        if row["decision"] and len(row["decision"].standing) == standing.shape[1]:
+            standing[index] = row["decision"].standing
+    baseline_mmhg = rerun.baseline_map_mmhg or np.nan
+    return CaseView(trace, standing, bundle.model_ids, baseline_mmhg, bundle.settings["limit_pct"])
