@@ -1,0 +1,66 @@
+"""What goes on a board: bytecode, config and bundle in one of two slots, and a main.py that names the slot."""
+
+import functools
+import json
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import mpy_cross
+
+from tivaguard._errors import InputError
+from tivaguard.interpreter._process import board_sources
+
+SLOTS = ("/tivaguard-a", "/tivaguard-b")
+BUNDLE = "patient.cbor"
+_STUB = """\
+# Written by `tivaguard flash`, which replaces this file to switch from one slot to the other.
+import micropython
+import sys
+
+# Imports take a while, and a stray Ctrl-C must not keep an open case from being recovered.
+micropython.kbd_intr(-1)
+try:
+    sys.path.insert(0, "{slot}")
+    from tivaguard_device.firmware._board import run
+
+    run("{slot}")
+finally:
+    micropython.kbd_intr(3)
+"""
+
+
+def boot_stub(slot: str) -> bytes:
+    return _STUB.format(slot=slot).encode()
+
+
+def slot_files(bundle: bytes, config: dict[str, Any]) -> dict[str, bytes]:
+    return {**_bytecode(), "config.json": json.dumps(config).encode(), BUNDLE: bundle}
+
+
+def bytecode_version() -> int:
+    """From a file's header. The minor version matters only to native code, and there is none."""
+    return next(iter(_bytecode().values()))[1]
+
+
+@functools.cache
+def _bytecode() -> dict[str, bytes]:
+    with tempfile.TemporaryDirectory() as scratch:
+        return {
+            name.removesuffix(".py") + ".mpy": _compile(source, Path(scratch, "module.mpy"))
+            for name, source in board_sources().items()
+        }
+
+
+def _compile(source: Path, target: Path) -> bytes:
+    # The name is kept in the board's memory for tracebacks, so it is the short one.
+    words = ("-s", source.name, "-o", str(target), str(source))
+    try:
+        compiler = mpy_cross.run(*words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    except OSError as error:
+        raise InputError(f"cannot run mpy-cross: {error.strerror}") from None
+    printed = compiler.communicate()[0]
+    if compiler.returncode:
+        raise InputError(f"mpy-cross cannot compile {source}: {' '.join(printed.split())}")
+    return target.read_bytes()
