@@ -114,6 +114,7 @@ class Console:
             "doh": supervisor.doh.value,
             "map_mmhg": supervisor.pressure.value,
             "signals": {"doh": supervisor.doh.monitor.problem, "map": supervisor.pressure.monitor.problem},
+            "sources": {key: self._config[key] for key in ("doh_source", "map_source", "sqi_min")},
             "pump_ready": supervisor.pump.ready,
             "rate_mg_h": supervisor.pump.rate_ml_h * drug_mg_ml,
             "wanted_mg_h": decision.wanted_mg_h,

@@ -1,0 +1,1 @@
+"""The live terminal screen. It shows and asks; the board decides."""

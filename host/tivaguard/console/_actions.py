@@ -1,0 +1,156 @@
+"""The operator's actions: their keys, and what each asks before its request is sent."""
+
+import math
+from dataclasses import dataclass, field
+
+from tivaguard._errors import InputError
+from tivaguard.board._link import Message
+from tivaguard.console._watch import floor_mmhg
+from tivaguard.console._wording import figure, patient_text, plain
+from tivaguard.files._numbers import parse_number
+from tivaguard_device.firmware._operator import ALLOWED
+
+# No action is on `s`, which could be taken for either start or stop.
+_KEYS = (
+    ("c", "confirm", "confirm"),
+    ("g", "start", "start loop"),
+    ("r", "resume", "resume"),
+    ("p", "baseline", "baseline"),
+    ("m", "manual", "manual"),
+    ("b", "bolus", "bolus"),
+    ("t", "stimulus", "stimulus"),
+    ("y", "change-syringe", "syringe"),
+    ("y", "syringe", "confirm syringe"),
+    ("z", "silence", "silence"),
+    ("a", "acknowledge", "acknowledge"),
+    ("l", "load", "load bundle"),
+    ("e", "end", "end case"),
+)
+
+
+@dataclass(frozen=True)
+class Field:
+    """`kind` is number, optional (a number or nothing), yes or path."""
+
+    key: str
+    label: str
+    kind: str = "number"
+    # Asked only once the board's refusal has these words.
+    after: str = ""
+
+    def read(self, typed: str) -> Message:
+        typed = typed.strip()
+        if self.kind == "yes":
+            if typed.casefold() not in ("y", "yes"):
+                raise InputError("Type y if this is true, or press Esc.")
+            return {self.key: True}
+        if not typed and self.kind == "optional":
+            return {}
+        if self.kind == "path":
+            if not typed:
+                raise InputError("Type or paste the bundle's path.")
+            return {self.key: typed.strip("'\"")}
+        try:
+            number = parse_number(typed, {"."})
+        except ValueError:
+            number = math.nan
+        if math.isnan(number):
+            raise InputError("Type a plain number, with no unit or thousands mark.")
+        return {self.key: number}
+
+
+@dataclass(frozen=True)
+class Form:
+    title: str
+    text: str
+    fields: tuple[Field, ...] = ()
+    fixed: Message = field(default_factory=dict)
+
+
+# These start empty, so that they are read from the syringe and not from the screen.
+_SYRINGE = (
+    Field("drug_mg_ml", "Propofol on the label, mg/mL"),
+    Field("syringe_diameter_mm", "Syringe's inside diameter, mm"),
+    Field("volume_ml", "Volume in the syringe, mL"),
+)
+
+
+def offered(mode: str) -> dict[str, tuple[str, str]]:
+    """Each key that works in this mode, with its verb and label."""
+    return {key: (verb, label) for key, verb, label in _KEYS if mode in ALLOWED[verb]}
+
+
+def label_of(key: str) -> str:
+    return next((label for known, _, label in _KEYS if known == key), "")
+
+
+def form_for(verb: str, status: Message) -> Form | None:
+    """None for an action that is sent at once."""
+    rates = f"0 to {status['rate_max_mg_h']:g} mg/h"
+    rig = f"The board is set up for a {status['syringe_ml']:g} mL syringe of {status['syringe_diameter_mm']:g} mm."
+    recovery = status["mode"] == "recovery"
+    return {
+        "confirm": Form(
+            "Confirm the case",
+            f"{patient_text(status)}\nLimit: a fall of {figure(status['limit_pct'], 1)} %. "
+            f"Bundle {plain(status['sha256'])[:8]}.\n{rig}",
+            (
+                Field("_patient", "This is the patient (y)", "yes"),
+                Field("drug_free", "They have had no propofol (y)", "yes"),
+                *_SYRINGE,
+                Field("new_patient", "Not the last case's patient (y)", "yes", after="new patient"),
+            ),
+            {"sha256": status["sha256"]},
+        ),
+        "baseline": Form(
+            "Set the baseline",
+            "The limit is a fall from this drug-free pressure.",
+            (Field("map_mmhg", "Mean arterial pressure, mmHg"),),
+        ),
+        "start": Form(
+            "Start the closed loop",
+            f"The pump will give propofol.\nBaseline {figure(status['baseline_map_mmhg'])} mmHg; "
+            f"limit {figure(floor_mmhg(status))} mmHg.",
+        ),
+        "manual": Form(
+            "Set a manual rate",
+            "The guard still cuts it to what the limit allows.",
+            (Field("rate_mg_h", f"Rate, {rates}"),),
+        ),
+        "resume": Form(
+            "Resume",
+            "Was propofol given by hand meanwhile, and not yet entered?" + f"\n{rig}" * recovery,
+            (
+                Field("hand_mg", "Given by hand, mg (0 if none)"),
+                *(_SYRINGE if recovery else ()),
+                Field("rate_mg_h", "Manual mg/h (empty: closed loop)", "optional"),
+            ),
+        ),
+        "bolus": Form(
+            "Enter a bolus given by hand",
+            "This records a dose; the pump does not give it. It cannot be undone.",
+            (Field("mg", "Propofol, mg"),),
+        ),
+        "stimulus": Form(
+            "Mark a stimulus or vasopressor",
+            "While it is marked, no model falls.",
+            (Field("minutes", "Minutes (0 ends the mark)"),),
+        ),
+        "change-syringe": Form(
+            "Change the syringe", "The pump stops until you confirm the new one and resume."
+        ),
+        "syringe": Form(
+            "Confirm the new syringe", f"{rig}\nThe pump stays stopped until you resume.", _SYRINGE
+        ),
+        "load": Form(
+            "Load a new bundle",
+            "It may differ only in limits and tuning. It is verified first.\n"
+            "Space stops the pump here too: paste a path that has one.",
+            (Field("path", "File", "path"),),
+        ),
+        "end": Form(
+            "End the case",
+            "The board forgets the drug in this patient, and cannot resume.",
+            (Field("_sure", "End it (y)", "yes"),),
+        ),
+    }.get(verb)

@@ -1,0 +1,69 @@
+"""Draws trends in Braille dots, two across and four down in each character."""
+
+import math
+from collections.abc import Sequence
+
+from rich.text import Text
+
+from tivaguard.board._link import Message
+
+_DOTS = ((0x01, 0x08), (0x02, 0x10), (0x04, 0x20), (0x40, 0x80))
+AXIS_WIDTH = 6
+
+
+def values(points: Sequence[Message], *keys: str) -> list[float]:
+    found = (point.get(key) for point in points for key in keys)
+    return [value for value in found if value is not None and math.isfinite(value)]
+
+
+def draw_trend(
+    points: Sequence[Message],
+    styles: dict[str, str],
+    span_s: tuple[float, float],
+    bounds: tuple[float, float],
+    size: tuple[int, int],
+) -> Text:
+    """One line for each key of `styles`, later ones on top. A missing value is a gap; a high one is clipped."""
+    width, height = max(1, size[0] - AXIS_WIDTH), max(1, size[1])
+    cells: dict[tuple[int, int], tuple[int, str]] = {}
+    for key, style in styles.items():
+        layer: dict[tuple[int, int], int] = {}
+        for x, y in _dots(points, key, span_s, bounds, (2 * width, 4 * height)):
+            layer[x // 2, y // 4] = layer.get((x // 2, y // 4), 0) | _DOTS[y % 4][x % 2]
+        cells.update({place: (dots, style) for place, dots in layer.items()})
+    text = Text(no_wrap=True)
+    for row in range(height):
+        label = {height - 1: f"{bounds[0]:.0f} ┤", 0: f"{bounds[1]:.0f} ┤"}.get(row, "│")
+        text.append(
+            "\n" * bool(row) + label.replace(" ", " " * (len(label) <= AXIS_WIDTH)).rjust(AXIS_WIDTH), "dim"
+        )
+        for column in range(width):
+            dots, style = cells.get((column, row), (0, ""))
+            text.append(chr(0x2800 + dots) if dots else " ", style)
+    return text
+
+
+def _dots(
+    points: Sequence[Message],
+    key: str,
+    span_s: tuple[float, float],
+    bounds: tuple[float, float],
+    size: tuple[int, int],
+) -> set[tuple[int, int]]:
+    dots = set()
+    last = None
+    for point in points:
+        value = point.get(key)
+        if value is None or not math.isfinite(value):
+            last = None
+            continue
+        x = round((size[0] - 1) * (point["time_s"] - span_s[0]) / (span_s[1] - span_s[0]))
+        y = round((size[1] - 1) * min(1, max(0, (bounds[1] - value) / (bounds[1] - bounds[0]))))
+        from_x, from_y = last or (x, y)
+        steps = max(1, abs(x - from_x), abs(y - from_y))
+        for step in range(1, steps + 1):
+            dots.add(
+                (from_x + round((x - from_x) * step / steps), from_y + round((y - from_y) * step / steps))
+            )
+        last = x, y
+    return dots

@@ -1,0 +1,87 @@
+"""What the console says about a status. The board's words pass through `plain`, and are never markup."""
+
+from tivaguard.board._link import Message
+
+_REASONS = {
+    "boot": "since power-on",
+    "operator": "by the operator",
+    "button": "by the stop button",
+    "restored": "the fault has cleared",
+    "reset": "the board was reset during a case",
+}
+_ADVICE = {
+    "pressure-low": "Pressure is past the limit. See to the patient.",
+    "too-light": "The limit is keeping the patient too light. l loads a higher one.",
+    "suppression": "The EEG is flat, so the loop gives no drug. See to the patient.",
+    "doh-lost": "No DoH: check the sensor and its cable. m sets a rate by hand.",
+    "doh-frozen": "DoH has stopped changing: check the monitor.",
+    "map-lost": "No pressure: check the line or cuff. The guard goes on from the models.",
+    "map-frozen": "Pressure has stopped changing: check the line and the monitor.",
+    "pump-link": "The pump does not answer: check its cable and power.",
+    "pump-stall": "The pump has stalled: check the line and the syringe.",
+    "syringe-empty": "The syringe is empty. y changes it.",
+    "syringe-low": "The syringe is nearly empty. Have the next ready; y changes it.",
+    "no-model-fits": "No model explains the pressure. Look for another cause.",
+}
+_NEXT = {
+    "disarmed": "Press c to confirm the patient, the drug and the syringe.",
+    "closed-loop": "Nothing to do. Enter drug given by hand with b, as it is given.",
+    "manual": "Your rate is running, cut to what is allowed. g starts the closed loop.",
+    "fallback": "The closed loop returns by itself when the fault clears.",
+    "syringe-change": "Fit the new syringe, then press y to confirm it.",
+    "stopped": "No drug is being given. r resumes; e ends the case.",
+    "recovery": "No drug is being given. Check the patient and the pump; r resumes.",
+}
+
+
+def plain(value: object) -> str:
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(value)[:400])
+
+
+def figure(value: float | None, digits: int = 0) -> str:
+    return "--" if value is None else f"{value:.{digits}f}"
+
+
+def clock(time_s: float) -> str:
+    seconds = int(time_s)
+    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+
+
+def reason_text(status: Message) -> str:
+    return plain(_REASONS.get(status["reason"], status["reason"]))
+
+
+def patient_text(status: Message) -> str:
+    if not (patient := status["patient"]):
+        return "No bundle"
+    body = f"{patient['age_y']:g} y, {patient['weight_kg']:g} kg, {patient['height_cm']:g} cm"
+    return f"{'Female' if patient['sex'] == 'f' else 'Male'}, {body}"
+
+
+def hint(status: Message) -> str:
+    """What to do next."""
+    mode = status["mode"]
+    if status["problem"]:
+        return f"Cannot run: {plain(status['problem'])}." + " e ends the case." * (mode == "recovery")
+    for name, _, active in status["alarms"]:
+        if active and name in _ADVICE and mode not in ("syringe-change", "recovery"):
+            return _ADVICE[name] + " r resumes." * (mode == "stopped")
+    if mode == "baseline":
+        return _baseline_hint(status)
+    if mode == "recovery" and not status["baseline_map_mmhg"]:
+        return "There is no baseline pressure. p enters one; then r resumes."
+    if mode == "closed-loop" and status["alarms"]:
+        if any(active for _, _, active in status["alarms"]):
+            return "Look into the alarm. z silences it for 2 min."
+        return "The alarm's cause has gone. a acknowledges it."
+    return _NEXT.get(mode, "")
+
+
+def _baseline_hint(status: Message) -> str:
+    if not status["baseline_map_mmhg"]:
+        return "Measuring the baseline pressure. Wait, or press p to type one."
+    if not status["pump_ready"]:
+        return "Waiting for the pump: check its cable and power."
+    if status["doh"] is None:
+        return "The closed loop needs a DoH reading. m gives a rate by hand."
+    return f"The baseline is {status['baseline_map_mmhg']:.0f} mmHg. Press g to start the closed loop."
