@@ -37,7 +37,8 @@ class Firmware:
         self.supervisor = Supervisor(pump, doh, pressure, self._clock_ms)
         cases.recover(self.supervisor)
         self._console = Console(board, config, self.supervisor, cases)
-        self._due_ms = self._clock_ms()
+        # A cycle moves the models a sample on, so a recovered state must first be a sample old.
+        self._due_ms = self._clock_ms() + (self._sample_ms if self.supervisor.session else 0)
 
     def poll(self) -> None:
         """Do whatever is due. Call it at least every 50 ms."""
