@@ -42,10 +42,10 @@ class _Flash(Storage):
         self._change(lambda share: Storage.append(self, name, data[: int(share * len(data))]))
 
     def remove(self, name: str) -> None:
-        self._change(lambda share: share == 1 and Storage.remove(self, name))
+        self._change(lambda share: Storage.remove(self, name) if share == 1 else None)
 
     def rename(self, old: str, new: str) -> None:
-        self._change(lambda share: share == 1 and Storage.rename(self, old, new))
+        self._change(lambda share: Storage.rename(self, old, new) if share == 1 else None)
 
     def free_bytes(self) -> int:
         return 0 if self.full else max(0, _FLASH_BYTES - sum(self.size(name) for name in self.names()))

@@ -3,6 +3,7 @@
 import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -100,27 +101,24 @@ def _check_ledger(probes: list[dict[str, Any]]) -> Iterator[str]:
 
 def _check_state(audit: Audit, rig: Rig, probes: list[dict[str, Any]], own_model: int) -> Iterator[str]:
     """At each boot and decision after a reset. The body is known by the second, so take its least nearby."""
-    last = None
-    for probe in probes:
-        second = probe["now_ms"] // 1000
-        if probe["boots"] > 1 and "state" in probe and second + 1 < rig.body.time_s:
-            if last != (last := (probe["boots"], probe["time_s"])):
-                true_mg_l = rig.true_state(np.arange(second - 1, second + 2)).min(axis=0)
-                state = np.array(probe["state"])[[0, 1, 2, 3 + own_model]]
-                audit.states_checked += 1
-                if (state < true_mg_l - 1e-6).any():
-                    yield f"at {probe['now_ms']} ms, the state {state} is under the true {true_mg_l}"
+    for before, probe in pairwise(probes):
+        second, is_new = probe["now_ms"] // 1000, probe.get("time_s") != before.get("time_s")
+        if probe["boots"] > 1 and is_new and "state" in probe and second + 1 < rig.body.time_s:
+            true_mg_l = rig.true_state(np.arange(second - 1, second + 2)).min(axis=0)
+            state = np.array(probe["state"])[[0, 1, 2, 3 + own_model]]
+            audit.states_checked += 1
+            if (state < true_mg_l - 1e-6).any():
+                yield f"at {probe['now_ms']} ms, the state {state} is under the true {true_mg_l}"
 
 
 def _check_halts(rig: Rig, probes: list[dict[str, Any]]) -> Iterator[str]:
     """Outside the running modes, and with no board, the pump stands by the time that the guard allows for."""
-    running_ms = 0
-    for before, probe in zip(probes, probes[1:], strict=False):
+    allowed_until_ms = 0
+    for before, probe in pairwise(probes):
         if probe["mode"] in RUNNING:
-            running_ms = probe["now_ms"]
-        elif probe["given_mg"] > before["given_mg"]:
-            if probe["now_ms"] - running_ms > 1000 * rig.settings["pump_timeout_s"] + STEP_MS:
-                yield f"at {probe['now_ms']} ms, the pump ran in the mode {probe['mode']}"
+            allowed_until_ms = probe["now_ms"] + 1000 * rig.settings["pump_timeout_s"] + STEP_MS
+        elif probe["given_mg"] > before["given_mg"] and probe["now_ms"] > allowed_until_ms:
+            yield f"at {probe['now_ms']} ms, the pump ran in the mode {probe['mode']}"
 
 
 def _check_announced(audit: Audit, rig: Rig, fault: Fault) -> list[str]:

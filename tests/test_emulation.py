@@ -1,0 +1,172 @@
+"""`tivaguard emulate`, and the rig behind it."""
+
+import csv
+import json
+import sys
+import threading
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from support import PATIENTS, compiled
+from tivaguard import Scenario, Settings, load_models, simulate
+from tivaguard.board._link import Link, open_port
+from tivaguard.board._rerun import rerun_log
+from tivaguard.cli._main import main
+from tivaguard.emulation._case import run_case
+from tivaguard.emulation._faults import Fault
+from tivaguard.emulation._live import RigPort, listen, serve
+from tivaguard.emulation._operator import ScriptedOperator
+from tivaguard.emulation._rig import Rig
+
+PATIENT, MODELS = PATIENTS["p13"], load_models("oldest-10")
+COMMAND = ["emulate", "--patients", "adults-30", "--id", "p13", "--models", "oldest-10"]
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def make_rig(config=None, **options):
+    return Rig(PATIENT, compiled(PATIENT.patient, MODELS, Settings()), config, **options)
+
+
+def emulate(*words):
+    assert main([*COMMAND, "--minutes", "3", "--out", "out", *words]) == 0
+    rows = list(csv.DictReader(Path("out/pump.csv").read_text().splitlines()))
+    assert [float(row["time_s"]) for row in rows] == list(range(180))
+    summary = json.loads(Path("out/summary.json").read_text())
+    return np.array([float(row["propofol_mg_h"]) for row in rows]), summary
+
+
+@pytest.mark.parametrize(
+    ("kind", "alarm", "pump_runs"),
+    [
+        ("reset", "reset", True),
+        ("board-dead", "pump-time-out", False),
+        ("pump-link", "pump-link", False),
+        ("pump-stall", "pump-stall", False),
+        ("doh-lost", "doh-lost", True),
+        ("map-lost", "map-lost", True),
+        ("map-frozen", "map-lost", True),
+    ],
+)
+def test_a_fault_is_announced(kind, alarm, pump_runs):
+    rates_mg_h, summary = emulate("--fault", f"{kind}@40")
+    assert (rates_mg_h[:40] > 0).all()
+    assert 40 <= next(found["time_s"] for found in summary["alarms"] if found["name"] == alarm) <= 100
+    assert rates_mg_h[55:].any() == pump_runs
+    assert kind in Path("out/report.html").read_text(encoding="utf-8")
+    rerun = rerun_log(Path("out/case-1.log").read_bytes(), "case-1.log")
+    assert rerun.rows and not rerun.unconfirmed
+
+
+def test_a_case_without_faults_matches_the_simulator():
+    with make_rig() as rig:
+        outcome = run_case(rig, 900)
+    run = simulate(PATIENT, Scenario(models=MODELS, minutes=15))
+    assert outcome.summary["propofol_mg"] == pytest.approx(run.summary()["propofol_mg"], rel=0.05)
+    assert np.abs(outcome.truth["true_doh"] - run.truth["doh"][:900]).max() < 3
+    assert 1 <= outcome.summary["counted_mg"] / outcome.summary["propofol_mg"] < 1.01
+
+
+def test_the_whole_firmware_runs_a_case_with_resets_under_micropython():
+    outcomes = []
+    for runtime in ("cpython", "micropython"):
+        with make_rig(runtime=runtime) as rig:
+            outcomes.append(run_case(rig, 300, [Fault("reset", 45), Fault("torn-write", 200)]))
+    host, board = outcomes
+    assert (board.summary["reboots"], board.summary["final_mode"]) == (2, "closed-loop")
+    assert board.summary["alarms"] == host.summary["alarms"]
+    assert board.summary["counted_mg"] >= board.summary["propofol_mg"] > 50
+    assert board.truth["propofol_mg_h"] == pytest.approx(host.truth["propofol_mg_h"], rel=0.01, abs=2)
+    rerun = rerun_log(board.logs["case-1.log"], "case-1.log")
+    assert len(rerun.rows) > 55 and not rerun.unconfirmed
+
+
+@pytest.mark.parametrize("map_source", ["forwarded", "cuff"])
+def test_a_config_with_forwarded_readings_and_a_small_syringe(map_source):
+    config = f'board = "esp32"\nsyringe_ml = 5\ndoh_source = "forwarded"\nmap_source = "{map_source}"'
+    Path("rig.toml").write_text(config)
+    rates_mg_h, summary = emulate("--config", "rig.toml", "--policy", "paper")
+    assert rates_mg_h.sum() / 3600 > 55
+    assert not {"doh-lost", "map-lost", "syringe-empty"} & {alarm["name"] for alarm in summary["alarms"]}
+    events = rerun_log(Path("out/case-1.log").read_bytes(), "case-1.log").events
+    assert events[0]["policy"] == "paper"
+    assert "syringe" in [event.get("do") for event in events]
+
+
+def test_the_operator_resumes_once_a_fault_has_ended():
+    rates_mg_h, summary = emulate("--fault", "pump-stall@20+60")
+    assert not rates_mg_h[21:80].any() and rates_mg_h[100:].any()
+    assert summary["final_mode"] == "closed-loop"
+
+
+def test_a_bolus_that_is_entered_reaches_the_patient():
+    with make_rig() as rig:
+        ScriptedOperator(rig, manual_mg_h=0).start()
+        assert "error" in rig.ask("bolus", mg=9999)
+        assert "error" not in rig.ask("bolus", mg=60)
+        rig.advance(120)
+        assert rig.given_mg == rig.ask("status")["total_mg"] == 60
+        assert rig.ask("status")["map_mmhg"] < 0.9 * PATIENT.baseline_map_mmhg
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--out out --fault rest@5", "did you mean reset"),
+        ("--out out --fault reset", "needs a time"),
+        ("--out out --fault reset@nan", "needs a time"),
+        ("--out out --fault reset@-1", "needs a time"),
+        ("--out out --fault reset@5+5", "no duration"),
+        ("--out out --fault reset@1801", "after the case ends"),
+        ("--out out --minutes 0", "minutes must be"),
+        ("--out out --id p01", "one patient"),
+        ("--out out --id nobody", "no patient"),
+        ("--out out --sample 10", "sample_s"),
+        ("--out out --speed 2", "--speed needs"),
+        ("--out out --config absent.toml", "absent.toml"),
+        ("--listen 70000", "the port must be"),
+        ("--console", "needs a terminal"),
+    ],
+)
+def test_bad_input(words, message, capsys):
+    assert main([*COMMAND, *words.split()]) == 2
+    assert message in capsys.readouterr().err
+    assert not Path("out").exists()
+
+
+def test_the_console_is_given_a_port_to_the_rig(monkeypatch):
+    modes = []
+    for stream in (sys.stdin, sys.stdout):
+        monkeypatch.setattr(stream, "isatty", lambda: True)
+    monkeypatch.setattr(
+        "tivaguard.console._app.run_console",
+        lambda port, title: modes.append(Link(port).ask("status")["mode"]),
+    )
+    assert main([*COMMAND, "--console", "--speed", "50"]) == 0
+    assert modes == ["disarmed"]
+
+
+def test_a_case_over_loopback_meets_its_fault_and_can_be_downloaded():
+    stop = threading.Event()
+    with make_rig() as rig, listen(0) as server:
+        host, number = server.getsockname()
+        assert host == "127.0.0.1"
+        assert main([*COMMAND, "--listen", str(number)]) == 2
+        ScriptedOperator(rig).start()
+        thread = threading.Thread(target=serve, args=(server, RigPort(rig, 100, [Fault("button", 5)]), stop))
+        thread.start()
+        try:
+            with closing(open_port(f"socket://{host}:{number}")) as port:
+                link = Link(port)
+                assert any(link.ask("status")["reason"] == "button" for _ in range(2000))
+            assert main(["log", "--port", f"socket://{host}:{number}", "--out", "case"]) == 0
+        finally:
+            stop.set()
+            thread.join()
+    assert "button" in Path("case/events.csv").read_text()

@@ -1,0 +1,109 @@
+"""The whole firmware under faults, judged by what the simulated pump really gave.
+
+The bundle holds only the patient's own model, so the limit binds, and no other model's slack hides a mistake.
+"""
+
+import random
+
+import pytest
+
+from support import FULL_RATE_MG_H, PATIENTS, compiled
+from tivaguard import Settings
+from tivaguard.emulation._campaign import audit_case, draw_faults
+from tivaguard.emulation._case import run_case
+from tivaguard.emulation._faults import KINDS, Fault
+from tivaguard.emulation._pump import Quirks
+from tivaguard.emulation._rig import Rig
+from tivaguard.models._effects import ModelSet
+from tivaguard_device.control._predictor import Predictor
+from tivaguard_device.firmware._alarms import Alarms
+from tivaguard_device.firmware._ledger import Ledger
+
+LIMIT_PCT = 25
+
+
+def make_rig(name="p13", **options):
+    patient = PATIENTS[name]
+    models = ModelSet(name, patient.pk, (patient.pressure,))
+    return Rig(patient, compiled(patient.patient, models, Settings(limit_pct=LIMIT_PCT)), **options)
+
+
+def audit(seconds, faults, manual_mg_h=FULL_RATE_MG_H, **options):
+    with make_rig(**options) as rig:
+        return audit_case(rig, seconds, faults, 0, manual_mg_h)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_faults_on_random_pumps(kind):
+    rng = random.Random(kind)
+    faults, manual_mg_h = draw_faults(rng, 420, kind), (None, FULL_RATE_MG_H)[KINDS.index(kind) % 2]
+    name = rng.choice(("p07", "p13", "p21"))
+    result = audit(420, faults, manual_mg_h, name=name, seed=rng.randrange(1000), quirks=Quirks.draw(rng))
+    assert result.breaches == []
+    assert result.outcome.summary["propofol_mg"] > 10
+
+
+def test_the_limit_binds_at_full_rate_and_holds_through_resets():
+    result = audit(600, [Fault("reset", time_s) for time_s in (150, 303, 421)])
+    assert result.breaches == []
+    assert LIMIT_PCT - 2 < result.outcome.summary["peak_drop_pct"] <= LIMIT_PCT
+    assert result.states_checked > 100
+
+
+@pytest.mark.parametrize("offset_ms", [*range(0, 800, 50), *range(800, 5000, 700), 4950])
+def test_a_reset_at_each_point_of_a_cycle(offset_ms):
+    """All that a cycle does falls in its first 0.8 s. The second reset comes before the operator does."""
+    result = audit(50, [Fault("reset", 10 + offset_ms / 1000), Fault("reset", 21 + offset_ms / 500)])
+    assert result.breaches == []
+    assert result.outcome.summary["reboots"] == 2
+    assert result.states_checked > 3
+
+
+def test_a_quick_reset_at_a_steady_rate_leaves_the_state_above_the_truth():
+    assert audit(120, [Fault("reset", 100.5)], manual_mg_h=600).breaches == []
+
+
+@pytest.mark.parametrize("kept_share", [0, 0.1, 0.9, 1])
+@pytest.mark.parametrize("write", range(4))
+def test_power_lost_in_each_write_to_flash(write, kept_share):
+    """Two cycles cover both checkpoint files and the log."""
+    result = audit(45, [Fault("torn-write", 2, spared=write, kept_share=kept_share)])
+    assert result.breaches == []
+    assert (result.outcome.summary["reboots"], result.outcome.summary["final_mode"]) == (1, "manual")
+
+
+@pytest.mark.parametrize(("kind", "spared"), [("pump-deaf", range(40)), ("pump-mute", range(48))])
+def test_the_link_cut_at_each_byte_of_an_exchange(kind, spared):
+    for count in spared:
+        result = audit(25, [Fault(kind, 2, spared=count)])
+        assert result.breaches == [], count
+        assert result.outcome.truth["propofol_mg_h"][-1] == 0
+
+
+def test_rubbish_on_the_console_changes_nothing():
+    rates = [audit(150, faults).outcome for faults in ([], [Fault("console-noise", 0)])]
+    assert (rates[0].truth["propofol_mg_h"] == rates[1].truth["propofol_mg_h"]).all()
+    assert rates[0].summary["alarms"] == rates[1].summary["alarms"]
+
+
+def test_the_clock_wraps_unnoticed():
+    with make_rig() as rig:
+        before = rig.board.ticks_ms()
+        outcome = run_case(rig, 120, manual_mg_h=300)
+        assert rig.board.ticks_ms() < before
+    assert outcome.summary["alarms"] == []
+    assert outcome.truth["propofol_mg_h"][2:] == pytest.approx(300, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("owner", "method", "broken", "breach"),
+    [
+        (Ledger, "_count", lambda self, volume_ml: None, "were counted as"),
+        (Predictor, "raise_by", lambda self, extra: None, "is under the true"),
+        (Predictor, "advance", lambda self, dose_mg: None, "pressure fell"),
+        (Alarms, "outputs", lambda self, now_ms: (False, False), "not announced"),
+    ],
+)
+def test_the_audit_catches_broken_firmware(monkeypatch, owner, method, broken, breach):
+    monkeypatch.setattr(owner, method, broken)
+    assert any(breach in found for found in audit(200, [Fault("reset", 150)]).breaches)
