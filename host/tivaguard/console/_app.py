@@ -85,7 +85,8 @@ class ConsoleApp(App[None], inherit_bindings=False):
     async def on_event(self, event: events.Event) -> None:
         # Keys are taken here, before any dialog or text field can swallow them.
         if isinstance(event, events.Key) and not event.is_forwarded:
-            if event.key == "space":
+            # Straight after Esc, a terminal may report it as alt+space.
+            if event.key.split("+")[-1] == "space":
                 return self._stop()
             if event.key in ("ctrl+c", "ctrl+q"):
                 return self.exit()

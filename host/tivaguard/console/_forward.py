@@ -36,6 +36,10 @@ class Tail:
         self.path = path
         self._restart()
 
+    def _restart(self) -> None:
+        self._offset, self._last, self._partial = 0, b"", ""
+        self.caught_up = self._partial_old = False
+
     def lines(self) -> list[tuple[str, bool]]:
         with self.path.open("rb") as stream:
             stream.seek(self._offset - len(self._last))
@@ -59,10 +63,6 @@ class Tail:
     @property
     def mid_line(self) -> bool:
         return bool(self._partial)
-
-    def _restart(self) -> None:
-        self._offset, self._last, self._partial = 0, b"", ""
-        self.caught_up = self._partial_old = False
 
 
 class Forwarder:

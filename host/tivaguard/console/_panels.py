@@ -99,7 +99,7 @@ def _last_cuff(watch: Watch) -> str:
 
 def side(watch: Watch, width: int, height: int) -> Text:
     if not watch.live:
-        lost = "Mode, alarms and rate are unknown.\n\nThe board runs on without this screen. Its buzzer and "
+        lost = "Mode, alarms and rate are unknown.\n\nA working board runs on without this screen. Its buzzer and "
         return Text(lost + "stop button need no link.", f"bold {RED}") if watch.status else Text()
     status = watch.status
     facts = _models(status, width) + _syringe(status, width)

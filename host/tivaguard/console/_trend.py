@@ -23,7 +23,7 @@ def draw_trend(
     bounds: tuple[float, float],
     size: tuple[int, int],
 ) -> Text:
-    """One line for each key of `styles`, later ones on top. A missing value is a gap; a high one is clipped."""
+    """One line for each key of `styles`, later ones on top. A value missing or off the scale is a gap."""
     width, height = max(1, size[0] - AXIS_WIDTH), max(1, size[1])
     cells: dict[tuple[int, int], tuple[int, str]] = {}
     for key, style in styles.items():
@@ -54,11 +54,11 @@ def _dots(
     last = None
     for point in points:
         value = point.get(key)
-        if value is None or not math.isfinite(value):
+        if value is None or not bounds[0] <= value <= bounds[1]:
             last = None
             continue
         x = round((size[0] - 1) * (point["time_s"] - span_s[0]) / (span_s[1] - span_s[0]))
-        y = round((size[1] - 1) * min(1, max(0, (bounds[1] - value) / (bounds[1] - bounds[0]))))
+        y = round((size[1] - 1) * (bounds[1] - value) / (bounds[1] - bounds[0]))
         from_x, from_y = last or (x, y)
         steps = max(1, abs(x - from_x), abs(y - from_y))
         for step in range(1, steps + 1):

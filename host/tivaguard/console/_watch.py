@@ -1,6 +1,7 @@
 """Keeps asking a board for its status, remembers the trends, and passes on forwarded readings."""
 
 import math
+import time
 from collections import deque
 from collections.abc import Callable
 
@@ -28,7 +29,8 @@ class Watch:
         self._heard_s, self._asked_s = clock_s(), -math.inf
         self._asking: Request | None = None
         self._readings: list[Request] = []
-        self._sequence = 0
+        # From the clock, so that it still rises when the console is restarted.
+        self._sequence = int(8 * time.time()) % 2**23
 
     @property
     def silent_s(self) -> float:

@@ -13,7 +13,7 @@ _ADVICE = {
     "pressure-low": "Pressure is past the limit. See to the patient.",
     "too-light": "The limit is keeping the patient too light. l loads a higher one.",
     "suppression": "The EEG is flat, so the loop gives no drug. See to the patient.",
-    "doh-lost": "No DoH: check the sensor and its cable. m sets a rate by hand.",
+    "doh-lost": "No DoH: check the sensor and its cable.",
     "doh-frozen": "DoH has stopped changing: check the monitor.",
     "map-lost": "No pressure: check the line or cuff. The guard goes on from the models.",
     "map-frozen": "Pressure has stopped changing: check the line and the monitor.",
@@ -25,7 +25,7 @@ _ADVICE = {
 }
 _NEXT = {
     "disarmed": "Press c to confirm the patient, the drug and the syringe.",
-    "closed-loop": "Nothing to do. Enter drug given by hand with b, as it is given.",
+    "closed-loop": "Watch the patient. Enter drug given by hand with b, as it is given.",
     "manual": "Your rate is running, cut to what is allowed. g starts the closed loop.",
     "fallback": "The closed loop returns by itself when the fault clears.",
     "syringe-change": "Fit the new syringe, then press y to confirm it.",
@@ -60,12 +60,15 @@ def patient_text(status: Message) -> str:
 
 def hint(status: Message) -> str:
     """What to do next."""
-    mode = status["mode"]
+    mode = str(status["mode"])
     if status["problem"]:
         return f"Cannot run: {plain(status['problem'])}." + " e ends the case." * (mode == "recovery")
+    if mode == "stopped" and not status["volume_ml"]:
+        return _ADVICE["syringe-empty"]
     for name, _, active in status["alarms"]:
         if active and name in _ADVICE and mode not in ("syringe-change", "recovery"):
-            return _ADVICE[name] + " r resumes." * (mode == "stopped")
+            by_hand = name.startswith("doh") and mode == "fallback"
+            return _ADVICE[name] + " r resumes." * (mode == "stopped") + " m sets a manual rate." * by_hand
     if mode == "baseline":
         return _baseline_hint(status)
     if mode == "recovery" and not status["baseline_map_mmhg"]:
