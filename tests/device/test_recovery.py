@@ -67,7 +67,6 @@ def test_a_reset_bounds_the_state_restores_the_models_and_waits(bench):
     assert (max(bench.pump.commands), status["baseline_map_mmhg"]) == (0, 100)
     assert before["total_mg"] < status["total_mg"] < before["total_mg"] + rate_mg_h * 30 / 3600
     assert "drug_mg_ml" in bench.ask("resume", hand_mg=0)["error"]
-    assert "stands" in bench.ask("baseline", map_mmhg=90)["error"]
     bench.do("resume", hand_mg=0, **bench.syringe)
     assert (bench.mode, bench.status["volume_ml"]) == ("closed-loop", 50)
     bench.run(460)
@@ -113,6 +112,15 @@ def test_a_bolus_survives_a_reset_that_follows_its_reply_even_with_one_file_dama
         bench.storage.write(slot, kept)
     bench.reset()
     assert bench.status["total_mg"] == 80
+
+
+def test_drug_from_the_keypad_during_recovery_survives_a_second_reset(bench):
+    bench.start(0).reset()
+    bench.run(10)
+    bench.pump.true_ml += 10
+    bench.run(12)
+    bench.reset()
+    assert bench.status["total_mg"] >= 100
 
 
 def test_an_untimed_bolus_survives_a_reset(bench):

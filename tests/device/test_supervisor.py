@@ -46,7 +46,7 @@ MAY = {
     "manual": "start manual change-syringe bolus stimulus load",
     "fallback": "manual change-syringe bolus stimulus load",
     "syringe-change": "syringe end bolus stimulus load",
-    "stopped": "resume change-syringe end bolus stimulus load",
+    "stopped": "baseline resume change-syringe end bolus stimulus load",
     "recovery": "baseline resume end bolus stimulus load",
 }
 
@@ -516,3 +516,75 @@ def test_a_minute_of_each_priority(name, beeps, blinks):
     alarms.update(["log-full", name], 1000)
     outputs = np.array([(False, False)] + [alarms.outputs(ms) for ms in range(1000, 61_000, 10)], dtype=int)
     assert (np.diff(outputs, axis=0) == 1).sum(axis=0).tolist() == [beeps, blinks]
+
+
+@pytest.mark.parametrize(("wait_s", "alarm"), [(40, "pressure-low"), (0, "map-lost")])
+def test_an_induction_by_hand_is_watched_from_the_first_bolus(bench, wait_s, alarm):
+    bench.do("confirm", **bench.confirmation())
+    bench.run(wait_s)
+    bench.do("bolus", mg=100)
+    bench.pressure.value = 45
+    bench.run(55)
+    assert (bench.mode, alarm in bench.active, "doh-lost" in bench.latched) == ("baseline", True, False)
+
+
+def test_a_start_in_the_middle_of_a_cycle_raises_no_false_alarm(tmp_path):
+    bench = Bench(tmp_path, map_source="cuff")
+    bench.do("confirm", **bench.confirmation())
+    bench.run(300)
+    bench.pressure.value = None
+    while not bench.pump.busy:
+        bench.run(0.25)
+    bench.firmware._console.operator.do("start", {})
+    bench.run(30)
+    assert (bench.mode, bench.latched) == ("closed-loop", [])
+
+
+def test_a_link_blip_does_not_cost_the_held_rate(bench):
+    reach(bench, "fallback")
+    held_ml_h, bench.pump.trouble = bench.pump.rate_ml_h, "pump-link"
+    bench.run(5)
+    bench.pump.trouble = None
+    bench.run(15)
+    assert bench.pump.rate_ml_h == held_ml_h > 0
+
+
+def test_holding_no_drug_in_fallback_is_announced(bench):
+    bench.doh.value = 30
+    reach(bench, "fallback")
+    assert bench.active == {"doh-lost", "pump-stopped"}
+
+
+def test_a_returning_alarm_ends_a_silence():
+    alarms = Alarms()
+    for active in (["pressure-low"], []):
+        alarms.update(active, 1000)
+    alarms.silent_until_ms = 99_000
+    assert alarms.update(["pressure-low"], 9000) == ["pressure-low"]
+    assert alarms.outputs(9000) == (True, True)
+
+
+def test_a_stop_that_the_pump_is_slow_to_answer_does_not_starve_the_watchdog(bench):
+    bench.start(300).pump.poll = lambda now_ms: None
+    while not bench.pump.busy:
+        bench.run(0.25)
+    bench.do("stop")
+    bench.run(20)
+    assert bench.now_ms - bench.fed_ms[-1] < 5000 < np.diff(bench.fed_ms).max() <= 6500
+    assert bench.latched == ["pump-stopped"]
+
+
+def test_a_woken_patient_and_a_mistyped_baseline_do_not_block_resuming(bench):
+    reach(bench, "stopped")
+    bench.doh.value, bench.doh.frozen = 97.7, True
+    bench.run(100)
+    bench.do("baseline", map_mmhg=90)
+    bench.do("resume", hand_mg=0)
+    assert (bench.mode, bench.status["baseline_map_mmhg"]) == ("closed-loop", 90)
+
+
+def test_a_bundle_too_large_for_memory_is_refused_and_the_case_goes_on(bench, monkeypatch):
+    sha256 = upload(bench.start(300), small_bytes(limit_pct=50))
+    monkeypatch.setattr("tivaguard_device.control._controller.Guard", lambda *_: bytearray(2**60))
+    assert "memory" in bench.ask("load", sha256=sha256)["error"]
+    assert (bench.mode, bench.status["limit_pct"]) == ("manual", 40)

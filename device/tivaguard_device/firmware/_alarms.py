@@ -25,11 +25,11 @@ class Alarms:
         return begun
 
     def raise_one(self, name: str, now_ms: int) -> bool:
-        """Whether it has just begun. One that was not yet latched ends a silence."""
-        if name not in self._latched:
+        """Whether it has just begun, which ends a silence."""
+        was_active = self._latched.get(name)
+        if not was_active:
             self._since_ms = now_ms
             self.silent_until_ms = 0
-        was_active = self._latched.get(name)
         self._latched[name] = True
         self._rank()
         return not was_active

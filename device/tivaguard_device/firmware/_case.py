@@ -41,6 +41,9 @@ class Case:
         if event["event"] == "baseline":
             self._controller._set_baseline(self.bundle, event["map_mmhg"])
             self.baseline_map_mmhg = event["map_mmhg"]
+        elif event["event"] == "watch":
+            # Readings were withheld until now, which is no gap.
+            self._controller._doh_gap_s = self._controller._map_gap_s = 0
         elif event["event"] == "untimed-bolus":
             self._predictor.raise_by(self._predictor.peak(zeros(len(self._predictor.state)), [event["mg"]]))
 
@@ -48,7 +51,10 @@ class Case:
         """Change limits and tuning, and keep the drug history. Raises ValueError and changes nothing if it cannot."""
         if identity(bundle) != identity(self.bundle):
             raise ValueError("the new bundle must have the same patient, models, drug and timing")
-        self._controller._reconfigure(bundle)
+        try:
+            self._controller._reconfigure(bundle)
+        except MemoryError:
+            raise ValueError("there is not enough memory for the new bundle")
         self.bundle = bundle
 
     def step(self, sample: "dict[str, Any]") -> Decision:

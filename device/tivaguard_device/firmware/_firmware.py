@@ -17,6 +17,7 @@ _TICKS_PERIOD = 1 << 30
 _IDLE = {"sample_s": 5, "pump_timeout_s": 15}
 # A cycle writes to flash, so it waits this long at most for a monitor's record to end.
 _COURTESY_MS = 400
+_EXCHANGE_MS = 1500
 
 
 class Firmware:
@@ -24,7 +25,7 @@ class Firmware:
         self._board = board
         self._ticks_ms: int = board.ticks_ms()
         self._now_ms: int = 0
-        self._in_cycle = False
+        self._in_cycle, self._begun_ms = False, 0
         # What went wrong in the firmware itself, if anything did.
         self.failure: Exception | None = None
         cases = Cases(board.storage, config, bundle_path)
@@ -59,17 +60,21 @@ class Firmware:
         supervisor.doh.monitor.poll(now_ms)
         supervisor.pressure.monitor.poll(now_ms)
         late_ms = now_ms - self._due_ms
-        # Setting a stopped pump up may take several seconds more, and is no part of the cycle.
-        if self._in_cycle and not (supervisor.pump.busy and supervisor.pump.ready):
+        if self._in_cycle and self._exchange_is_over():
             self._end_cycle()
         elif not self._in_cycle and late_ms >= (_COURTESY_MS if supervisor.doh.monitor.busy else 0):
             samples = 1 + late_ms // self._sample_ms
             self._due_ms += samples * self._sample_ms
             supervisor.begin_cycle(samples, late_ms)
-            self._in_cycle = True
+            self._in_cycle, self._begun_ms = True, self._now_ms
             if supervisor.session:
                 supervisor.session.ledger.tick(self._now_ms)
         self._console.poll()
+
+    def _exchange_is_over(self) -> bool:
+        """Setting a stopped pump up, or a stop on top of a failing exchange, may outlast the watchdog."""
+        pump, overdue = self.supervisor.pump, self._now_ms - self._begun_ms > _EXCHANGE_MS
+        return not (pump.busy and pump.ready) or (self.supervisor.halted and overdue)
 
     def _end_cycle(self) -> None:
         self.supervisor.end_cycle()

@@ -21,6 +21,8 @@ class Ledger:
         self.volume_ml = 0.0
         self.pumped_mg = 0.0
         self.by_hand_mg = 0.0
+        # Whether any drug has been counted, other than what `assume_running` allows for.
+        self.dosed = False
         self._pump = pump
         self._drug_mg_ml = drug_mg_ml
         self._last_ms = self._assumed_until_ms = now_ms
@@ -30,18 +32,21 @@ class Ledger:
 
     def assume_running(self, rate_mg_h: float, until_ms: int) -> None:
         """After a reset the pump may still be at its old rate, until it is set up again or times out."""
-        self._ceiling_ml_h = self._assumed_ml_h = rate_mg_h / self._drug_mg_ml
+        self._assumed_ml_h = rate_mg_h / self._drug_mg_ml
         self._assumed_until_ms = until_ms
 
     def tick(self, now_ms: int) -> None:
         """Call after each call to the pump."""
         hours = (now_ms - self._last_ms) / _MS_PER_H
+        self._count(max(self._ceiling_ml_h, self._pump.ceiling_ml_h, self._assumed_ml_h) * hours)
+        self._shortfall_ml += _LEAST_SHARE * self._pump.rate_ml_h * hours
+        self._last_ms, self._ceiling_ml_h = now_ms, self._pump.ceiling_ml_h
         if self._pump.ready or now_ms >= self._assumed_until_ms:
             self._assumed_ml_h = 0.0
-        ceiling_ml_h = max(self._pump.ceiling_ml_h, self._assumed_ml_h)
-        self._count(max(self._ceiling_ml_h, ceiling_ml_h) * hours)
-        self._shortfall_ml += _LEAST_SHARE * self._pump.rate_ml_h * hours
-        self._last_ms, self._ceiling_ml_h = now_ms, ceiling_ml_h
+
+    def add_bolus(self, dose_mg: float) -> None:
+        self.by_hand_mg += dose_mg
+        self.dosed = True
 
     def reconcile(self) -> str | None:
         """Compare with the pump's total, just after an exchange. Returns the name of a fault, if there is one."""
@@ -65,10 +70,12 @@ class Ledger:
         """The mg pumped and the mg given by hand since the last call."""
         taken = self.pumped_mg, self.by_hand_mg
         self.total_mg += self.pumped_mg + self.by_hand_mg
+        # Here and not at each tick, whose share float32 would round away.
+        self.volume_ml -= self.pumped_mg / self._drug_mg_ml
         self.pumped_mg = self.by_hand_mg = 0.0
         return taken
 
     def _count(self, volume_ml: float) -> None:
         self.pumped_mg += volume_ml * self._drug_mg_ml
-        self.volume_ml -= volume_ml
+        self.dosed = self.dosed or (volume_ml > 0 and not self._assumed_ml_h)
         self._surplus_ml += volume_ml

@@ -26,7 +26,7 @@ _OPEN = RUNNING + (BASELINE, SYRINGE_CHANGE, STOPPED, RECOVERY)
 _ANY = _OPEN + (DISARMED,)
 ALLOWED = {
     "confirm": (DISARMED,),
-    "baseline": (BASELINE, RECOVERY),
+    "baseline": (BASELINE, STOPPED, RECOVERY),
     "start": (BASELINE, MANUAL),
     "manual": RUNNING + (BASELINE,),
     "stop": _ANY,
@@ -83,10 +83,7 @@ class Operator:
         return syringe
 
     def _baseline(self, request: "Request") -> None:
-        session = self._session()
-        if self._supervisor.mode == RECOVERY and session.case.baseline_map_mmhg:
-            raise ValueError("the baseline was set before the reset, and stands")
-        session.record("baseline", map_mmhg=number(request, "map_mmhg", 40, 200))
+        self._session().record("baseline", map_mmhg=number(request, "map_mmhg", 40, 200))
 
     def _start(self, request: "Request") -> None:
         self._run(None)
@@ -125,10 +122,16 @@ class Operator:
     def _bolus(self, request: "Request") -> "Request":
         session = self._session()
         dose_mg = number(request, "mg", 0.1, _MAX_BOLUS_MG - session.ledger.by_hand_mg)
-        session.ledger.by_hand_mg += dose_mg
+        if not session.ledger.dosed and self._supervisor.mode == BASELINE:
+            session.record("watch")
+            try:
+                self._fix_baseline(session)
+            except ValueError:
+                pass  # The drug still counts, and `map-lost` will ask for a baseline.
+        session.ledger.add_bolus(dose_mg)
         # The rate in force was allowed without this drug. The next cycle decides afresh.
         if self._supervisor.mode in RUNNING:
-            self._supervisor.pump.stop(self._supervisor.clock_ms())
+            self._supervisor.halt()
         self._save_twice(session)
         return {"mg": dose_mg}
 
@@ -180,10 +183,13 @@ class Operator:
     def _run(self, manual_mg_h: float | None) -> None:
         session = self._session()
         self._check_can_run(session, manual_mg_h)
-        if not session.case.baseline_map_mmhg:
-            session.record("baseline", map_mmhg=self.baseline_map_mmhg())
+        self._fix_baseline(session)
         self._supervisor.manual_mg_h = manual_mg_h or 0.0
         self._supervisor.enter(CLOSED_LOOP if manual_mg_h is None else MANUAL, "operator")
+
+    def _fix_baseline(self, session: Session) -> None:
+        if not session.case.baseline_map_mmhg:
+            session.record("baseline", map_mmhg=self.baseline_map_mmhg())
 
     def _save_twice(self, session: Session) -> None:
         """A dose is in both files before the reply. If that fails it is still counted: a retry would double it."""

@@ -29,6 +29,8 @@ class Supervisor:
         self.manual_mg_h = 0.0
         self.baseline_readings: list[float] = []
         self.alarms = Alarms()
+        # Whether a stop has taken the place of this cycle's exchange with the pump.
+        self.halted = False
         self.pump, self.doh, self.pressure = pump, doh, pressure
         self.clock_ms = clock_ms
         self._pump_ready_ms = 0
@@ -36,10 +38,17 @@ class Supervisor:
 
     def enter(self, mode: str, reason: str) -> None:
         if self.mode in RUNNING and mode not in RUNNING:
-            self.pump.stop(self.clock_ms())
-        self.mode, self.reason = mode, reason
+            self.halt()
+        was, self.mode, self.reason = self.mode, mode, reason
         if self.session:
+            if was == BASELINE:
+                self.session.record("watch")
+                self.session.decision.alarms = []
             self.session.record("mode", mode=mode, reason=reason)
+
+    def halt(self) -> None:
+        self.halted = True
+        self.pump.stop(self.clock_ms())
 
     def stop(self, reason: str) -> None:
         if self.mode in RUNNING:
@@ -55,7 +64,7 @@ class Supervisor:
         """Read, decide, write ahead, and only then command the pump."""
         now_ms = self.clock_ms()
         # An awake patient can sit at the top of the scale.
-        self.doh.may_repeat = self.mode in (DISARMED, BASELINE)
+        self.doh.may_repeat = self.mode not in RUNNING
         self.doh.read(now_ms)
         self.pressure.read(now_ms)
         rate_ml_h = 0.0
@@ -64,8 +73,9 @@ class Supervisor:
                 self.announce("late-cycle")
             self._decide(session, samples)
             self._write_ahead(session)
-            if self.mode in RUNNING:
+            if self.mode in RUNNING and self.pump.ready:
                 rate_ml_h = session.decision.rate_mg_h / session.case.bundle.settings["drug_mg_ml"]
+        self.halted = self.pump.busy
         if not self.pump.busy:
             self.pump.command(rate_ml_h, self.clock_ms())
 
@@ -89,21 +99,25 @@ class Supervisor:
     def _decide(self, session: Session, samples: int) -> None:
         # The guard runs in every mode. Outside closed loop it is given a request: the manual rate, or none.
         request_mg_h: float | None = self.manual_mg_h if self.mode == MANUAL else 0.0
-        if self.mode in (CLOSED_LOOP, FALLBACK) and self.pump.ready and not self._suppressed():
+        if self.mode in (CLOSED_LOOP, FALLBACK) and not self._suppressed():
             request_mg_h = None
-        doh = None if self.mode == BASELINE else self.doh.value
+        doh = self.doh.value if self._watching(session) else None
         pump_mg_h = self.pump.rate_ml_h * session.case.bundle.settings["drug_mg_ml"]
         session.advance(samples, doh, self.pressure.value, request_mg_h, pump_mg_h)
-        if self.mode == BASELINE and self.pressure.value is not None and not session.ledger.total_mg:
+        if self.mode == BASELINE and self.pressure.value is not None and not session.ledger.dosed:
             self.baseline_readings = self.baseline_readings[1 - _BASELINE_READINGS :] + [self.pressure.value]
+
+    def _watching(self, session: Session) -> bool:
+        """From the start of control, or from the first drug if that was given by hand."""
+        return self.mode != BASELINE or session.ledger.dosed
 
     def _suppressed(self) -> bool:
         """No index with a flat EEG may be a real overdose, so no rate is held through it."""
         return self.doh.value is None and self.doh.monitor.problem == "suppression"
 
     def _write_ahead(self, session: Session) -> None:
-        # Until the operator resumes, the old checkpoint still bounds the state, and more tightly.
-        if self.mode != RECOVERY:
+        # Until there is new drug, the checkpoint from before a reset still bounds the state, and more tightly.
+        if self.mode != RECOVERY or session.ledger.dosed:
             try:
                 self.checkpoint(session)
             except OSError:
@@ -114,7 +128,7 @@ class Supervisor:
         now_ms = self.clock_ms()
         if self.pump.ready:
             self._pump_ready_ms = now_ms
-        miscount = session.ledger.reconcile()
+        miscount = None if self.pump.busy else session.ledger.reconcile()
         for fault in (self.pump.fault, miscount, "syringe-empty" if session.ledger.volume_ml <= 0 else None):
             if fault and (fault != "syringe-empty" or self.mode in RUNNING):
                 self._faults.append(fault)
@@ -138,13 +152,14 @@ class Supervisor:
         session = self.session
         if session and session.log.full:
             active.append("log-full")
-        if session and self.mode != BASELINE:
+        if session and self._watching(session):
             active += session.decision.alarms
             for name, present in (
                 ("doh-frozen", self.doh.frozen),
                 ("suppression", self._suppressed()),
                 ("map-frozen", self.pressure.frozen),
                 ("pump-stopped", self.mode in (STOPPED, SYRINGE_CHANGE)),
+                ("pump-stopped", self.mode == FALLBACK and not session.decision.rate_mg_h),
                 ("syringe-low", self.mode in RUNNING and session.ledger.volume_ml < _SYRINGE_LOW_ML),
             ):
                 if present:
