@@ -13,7 +13,7 @@ import time
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import psutil  # type: ignore[import-untyped]
+import psutil
 
 SERIAL_LOOP = """
 import sys
