@@ -68,7 +68,9 @@ def _trace_row(row: dict[str, Any]) -> dict[str, Any]:
 
 def _details(event: dict[str, Any]) -> str:
     return ", ".join(
-        f"{key} {value}" for key, value in sorted(event.items()) if key not in ("event", "time_s", "state")
+        f"{key} {round(value, 2) if isinstance(value, float) else value}"
+        for key, value in sorted(event.items())
+        if key not in ("event", "time_s", "state")
     )
 
 
