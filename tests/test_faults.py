@@ -44,7 +44,7 @@ def test_random_faults_on_random_pumps(kind):
 
 
 def test_the_limit_binds_at_full_rate_and_holds_through_resets():
-    result = audit(600, [Fault("reset", time_s) for time_s in (150, 303, 421)])
+    result = audit(720, [Fault("reset", time_s) for time_s in (150, 203, 271)])
     assert result.breaches == []
     assert LIMIT_PCT - 2 < result.outcome.summary["peak_drop_pct"] <= LIMIT_PCT
     assert result.states_checked > 100
