@@ -59,8 +59,8 @@ def test_a_reset_at_each_point_of_a_cycle(offset_ms):
     assert result.states_checked > 3
 
 
-def test_a_quick_reset_at_a_steady_rate_leaves_the_state_above_the_truth():
-    assert audit(120, [Fault("reset", 100.5)], manual_mg_h=600).breaches == []
+def test_a_quick_reset_while_cp_falls_leaves_the_state_above_the_truth():
+    assert audit(160, [Fault("reset", 141)]).breaches == []
 
 
 @pytest.mark.parametrize("kept_share", [0, 0.1, 0.9, 1])
