@@ -73,8 +73,8 @@ def test_the_float32_fixture_reaches_every_array(float32):
     predictor, guard = controller._predictor, controller._guard
     arrays = [
         *predictor._queue,
-        guard.headroom(predictor.state, [True] * 4).point,
-        guard._on_the_way_mg_h(predictor.state),
+        guard.headroom(predictor.state, controller._falsifier.scales).point,
+        guard._peak_ce_mg_l(predictor.state),
     ]
     for part in (predictor, predictor._sample, guard):
         arrays += [value for value in vars(part).values() if isinstance(value, np.ndarray)]
