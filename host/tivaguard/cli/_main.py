@@ -19,6 +19,8 @@ _COMMANDS = {
     "simulate": "close the loop on virtual patients",
     "study": "repeat the paper's study on our patients",
     "trial": "run thousands of drawn patients, also where the assumptions fail",
+    "replay": "see what the safety system would have done in a recorded case",
+    "fit": "build a model set from your own recordings",
     "emulate": "run the whole firmware against a simulated pump, monitors and patient",
     "flash": "put the firmware, a config and a bundle on a board",
     "console": "watch and operate a board",

@@ -16,6 +16,8 @@ from tivaguard.simulation._run import DOH_RANGE
 _Array = NDArray[np.float64]
 
 FIGURE_IN = (10, 7.6)
+# Past this, a linear scale would flatten every rate but the bursts.
+_BURST_MG_H = 7000
 _MAX_DOTS = 720
 _MAX_EVENTS = 300
 
@@ -63,7 +65,7 @@ def draw_pressure(panel: Axes, minutes: _Array, case: CaseView) -> None:
     def mmhg(drop_pct: Any) -> Any:
         return case.baseline_map_mmhg * (1 - drop_pct / 100)
 
-    _dots(panel, minutes, case.trace["map_mmhg"])
+    draw_readings(panel, minutes, case.trace["map_mmhg"])
     panel.plot(minutes, mmhg(case.trace["worst_case_drop_pct"]), color=ORANGE, label="predicted, worst case")
     if "true_drop_pct" in case.trace:
         panel.plot(minutes, mmhg(case.trace["true_drop_pct"]), color=BLUE, label="the drug's true effect")
@@ -74,7 +76,7 @@ def draw_pressure(panel: Axes, minutes: _Array, case: CaseView) -> None:
 
 
 def _hypnosis(panel: Axes, minutes: _Array, case: CaseView) -> None:
-    _dots(panel, minutes, case.trace["doh"])
+    draw_readings(panel, minutes, case.trace["doh"])
     if "true_doh" in case.trace:
         panel.plot(minutes, case.trace["true_doh"], color=BLUE, label="true")
     panel.axhspan(*DOH_RANGE, color=GREEN, alpha=0.14, linewidth=0, label="target band")
@@ -82,13 +84,19 @@ def _hypnosis(panel: Axes, minutes: _Array, case: CaseView) -> None:
 
 
 def _rate(panel: Axes, minutes: _Array, case: CaseView) -> None:
-    given, wanted = case.trace["propofol_mg_h"], case.trace["wanted_mg_h"]
-    panel.step(minutes, wanted, where="post", color=GREY, linewidth=0.9, label="wanted")
+    given = case.trace["propofol_mg_h"]
+    wanted = case.trace.get("wanted_mg_h", given)
+    if "wanted_mg_h" in case.trace:
+        panel.step(minutes, wanted, where="post", color=GREY, linewidth=0.9, label="wanted")
     allowed = case.trace["safe_max_mg_h"]
     panel.step(minutes, allowed, where="post", color=ORANGE, linewidth=0.9, label="allowed at most")
     panel.step(minutes, given, where="post", color=BLUE, label="given")
     top_mg_h = 1.1 * float(np.nanmax([given, wanted], initial=10))
-    panel.set(title="Propofol", ylabel="mg/h", ylim=(-0.02 * top_mg_h, top_mg_h))
+    if top_mg_h > _BURST_MG_H:
+        panel.set_yscale("asinh", linear_width=500)
+        panel.set_yticks([0, 500, 2000, 6000, 24000], ["0", "500", "2000", "6000", "24000"])
+        panel.set_yticks([], minor=True)
+    panel.set(title="Propofol", ylabel="mg/h", ylim=(-0.02 * min(top_mg_h, 3000), top_mg_h))
 
 
 def _standing(panel: Axes, minutes: _Array, case: CaseView) -> None:
@@ -107,10 +115,10 @@ def _standing(panel: Axes, minutes: _Array, case: CaseView) -> None:
     panel.set(title="When each model stood", ylim=(count, -1))
 
 
-def _dots(panel: Axes, minutes: _Array, values: _Array) -> None:
+def draw_readings(panel: Axes, minutes: _Array, values: _Array, color: str = GREY) -> None:
     seen = np.flatnonzero(np.isfinite(values))
     if len(seen) > _MAX_DOTS:
         # Each stretch keeps its lowest and highest reading, so that thinning hides no extreme.
         stretches = np.array_split(seen, _MAX_DOTS // 2)
         seen = np.array([part[pick(values[part])] for part in stretches for pick in (np.argmin, np.argmax)])
-    panel.plot(minutes[seen], values[seen], ".", color=GREY, markersize=2.5, label="measured")
+    panel.plot(minutes[seen], values[seen], ".", color=color, markersize=2.5, label="measured")

@@ -1,0 +1,1 @@
+"""Users' own recordings: reading, cleaning and replaying them."""

@@ -1,0 +1,63 @@
+"""One case as it was recorded, in seconds, mg and mmHg, with what could not be believed set apart."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+_Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Series:
+    """Readings that can be believed, in order of time. None is NaN."""
+
+    times_s: _Array
+    values: _Array
+
+
+@dataclass(frozen=True)
+class Discarded:
+    """All the readings of one signal (`map`, `cuff` or `doh`) that were set aside for one reason."""
+
+    signal: str
+    reason: str
+    readings: Series
+
+
+@dataclass(frozen=True)
+class DosingGap:
+    """A stretch with no record of the drug, and how much was assumed for it."""
+
+    start_s: float
+    end_s: float
+    assumed_mg: float
+
+
+@dataclass(frozen=True)
+class Recording:
+    """`infused` is the running total in mg, straight between its points. `boluses` are single doses in mg.
+
+    `cuff` has each measurement once, however long the monitor repeated it. `notes` say how the file was read.
+    """
+
+    name: str
+    start_s: float
+    end_s: float
+    infused: Series
+    boluses: Series
+    line: Series
+    cuff: Series
+    doh: Series
+    discarded: list[Discarded] = field(default_factory=list)
+    gaps: list[DosingGap] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def given_mg(self, times_s: ArrayLike) -> _Array:
+        """All the drug given before each time."""
+        by_bolus_mg = np.append(0, np.cumsum(self.boluses.values))[
+            np.searchsorted(self.boluses.times_s, times_s)
+        ]
+        return np.asarray(
+            np.interp(times_s, self.infused.times_s, self.infused.values) + by_bolus_mg, dtype=float
+        )
