@@ -55,6 +55,7 @@ class Recording:
 
     def given_mg(self, times_s: ArrayLike) -> _Array:
         """All the drug given before each time."""
+        times_s = np.asarray(times_s, dtype=float)
         by_bolus_mg = np.append(0, np.cumsum(self.boluses.values))[
             np.searchsorted(self.boluses.times_s, times_s)
         ]

@@ -48,8 +48,8 @@ def _report(replay: Replay, summary: dict[str, Any]) -> Page:
     page = Page(f"Replay of {replay.recording.name}")
     page.paragraph(
         f"The bundle is for {stated_patient(bundle)}, and {limit_text(bundle)}. The baseline is "
-        f"{replay.baseline_map_mmhg:.0f} mmHg, {summary['baseline_source']}; the policy is {replay.policy}. The drug is "
-        "what was really given, so each allowed rate follows from that history and not from earlier advice."
+        f"{replay.baseline_map_mmhg:.0f} mmHg, {summary['baseline_source']}; the policy is {replay.policy}. "
+        "Each allowed rate follows from the drug that was really given, not from earlier advice."
     )
     page.facts({**headline(replay, summary)})
     for note in summary["notes"]:
