@@ -1,0 +1,1 @@
+"""Identifies pressure and DoH models from recordings."""

@@ -1,0 +1,88 @@
+"""Fits many recordings, and writes their models as a set."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from tivaguard._errors import InputError
+from tivaguard._parallel import run_all
+from tivaguard.files._output import csv_text
+from tivaguard.fitting._fit import Fit, fit_recording
+from tivaguard.fitting._flags import Flag, find_flags
+from tivaguard.fitting._subjects import Subject, Subjects
+from tivaguard.models._effects import VirtualPatient
+from tivaguard.recordings._layout import Layout
+from tivaguard.recordings._read import read_recording
+
+# Starting the workers takes as long as fitting this many.
+_FEW = 8
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`discarded` counts the readings set aside in the whole recording, by signal and reason."""
+
+    fit: Fit
+    flags: list[Flag]
+    notes: list[str]
+    discarded: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Failed:
+    path: Path
+    reason: str
+
+
+def match_subjects(paths: Sequence[Path], subjects: Subjects) -> list[tuple[Path, Subject] | Failed]:
+    matched: list[tuple[Path, Subject] | Failed] = []
+    taken: dict[str, Path] = {}
+    for path in paths:
+        try:
+            subject = subjects.find(path)
+            if taken.setdefault(subject.id, path) != path:
+                raise InputError(f"{taken[subject.id]} has the same id")
+            matched.append((path, subject))
+        except InputError as error:
+            matched.append(Failed(path, str(error)))
+    return matched
+
+
+def fit_all(
+    cases: Sequence[tuple[Path, Subject]], layout: Layout, pk: str, minutes: float, jobs: int | None = None
+) -> list[Fitted | Failed]:
+    if jobs is None and len(cases) <= _FEW:
+        jobs = 1
+    return list(run_all(partial(_fit_file, layout, pk, minutes), cases, label="Fitting", jobs=jobs))
+
+
+def _fit_file(layout: Layout, pk: str, minutes: float, case: tuple[Path, Subject]) -> Fitted | Failed:
+    path, subject = case
+    try:
+        recording = read_recording(path, layout, subject.dosing_path, weight_kg=subject.patient.weight_kg)
+        fit = fit_recording(recording, subject, pk, minutes)
+    except InputError as error:
+        return Failed(path, str(error))
+    discarded: Counter[str] = Counter()
+    for group in recording.discarded:
+        discarded[f"{group.signal}, {group.reason}"] += len(group.readings.times_s)
+    return Fitted(fit, find_flags(fit, recording), recording.notes, discarded)
+
+
+def models_csv(patients: Sequence[VirtualPatient]) -> str:
+    rows = [_row(patient) for patient in patients]
+    return csv_text(list(rows[0]), (row.values() for row in rows))
+
+
+def _row(virtual: VirtualPatient) -> dict[str, str | float]:
+    shared = ("ke0_per_min", "ec50_mg_l", "hill", "delay_s")
+    return {
+        "id": virtual.id,
+        **{name: getattr(virtual.patient, name) for name in ("age_y", "sex", "weight_kg", "height_cm")},
+        "baseline_map_mmhg": virtual.baseline_map_mmhg,
+        "pk": virtual.pk,
+        **{f"bp_{name}": getattr(virtual.pressure, name) for name in shared},
+        **{f"doh_{name}": getattr(virtual.hypnosis, name) for name in ("e0", *shared)},
+    }

@@ -1,0 +1,171 @@
+"""Fits one patient's pressure and DoH models to the start of their recording. docs/fitting.md has the method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tivaguard._errors import InputError
+from tivaguard.fitting._estimate import Estimate, Prior, Readings, estimate
+from tivaguard.fitting._exposure import Array, Exposure
+from tivaguard.fitting._subjects import Subject
+from tivaguard.models._effects import HypnosisModel, PressureModel, VirtualPatient
+from tivaguard.models._pk import population_pk
+from tivaguard.recordings._baseline import find_baseline
+from tivaguard.recordings._recording import Recording, Series
+from tivaguard_shared._bundle_schema import BASELINE_MMHG, MODELS
+
+MINUTES = 30
+FROM_TABLE, BEFORE_DRUG, ESTIMATED = "subjects table", "before the drug", "estimated"
+# So much is shown before the first drug, and used for the awake DoH.
+LEAD_S = 180
+_BIN_S = 10
+_LEAST_READINGS = 3
+# Less than this, as from priming a line, does not start the minutes that are fitted.
+_INDUCTION_MG_KG = 0.1
+_MOST_CP_MG_L = 200
+_PRESSURE_SD_PCT, _DOH_SD = 4, 5
+
+
+def _priors(ke0_per_min: float, delay_s: float, hill: float, ec50_mg_l: float) -> dict[str, Prior]:
+    spreads = {
+        "ke0_per_min": (ke0_per_min, 0.8),
+        "delay_s": (delay_s, 0.6),
+        "hill": (hill, 0.25),
+        "ec50_mg_l": (ec50_mg_l, 0.9),
+    }
+    return {name: Prior(*spread, *MODELS[name]) for name, spread in spreads.items()}
+
+
+_PRESSURE = _priors(0.15, 30, 1.5, 5)
+_UNKNOWN_BASELINE = Prior(100, 0.17, *BASELINE_MMHG)
+_HYPNOSIS = _priors(0.2, 35, 1.6, 3) | {"level": Prior(93, 0.05, 61, 100)}
+
+
+@dataclass(frozen=True)
+class Fit:
+    """All times count from the first drug, which is at `first_drug_s` in the recording.
+
+    `line`, `cuff` and `doh` are the believable readings that were fitted, with a few from before the drug.
+    """
+
+    virtual: VirtualPatient
+    baseline_source: str
+    first_drug_s: float
+    doses_mg: Array
+    exposure: Exposure
+    line: Series
+    cuff: Series
+    doh: Series
+    pressure: Estimate
+    hypnosis: Estimate | None
+
+    def drop_pct(self, times_s: Array, model: PressureModel | None = None) -> Array:
+        """What this patient's model, or another, predicts for this dosing."""
+        model = model or self.virtual.pressure
+        return model.drop_pct(self.exposure.ce_mg_l(model.ke0_per_min, times_s - model.delay_s))
+
+    def predicted_doh(self, times_s: Array) -> Array:
+        model = self.virtual.hypnosis
+        return model.doh(self.exposure.ce_mg_l(model.ke0_per_min, times_s - model.delay_s))
+
+    @property
+    def peak_drop_pct(self) -> float:
+        return float(self.drop_pct(self.exposure.times_s).max())
+
+    def measured_drop(self) -> Series:
+        """Every pressure reading since the first drug, as a fall in % of baseline."""
+        both = _since(_joined(self.line, self.cuff), 0)
+        return Series(both.times_s, 100 * (1 - both.values / self.virtual.baseline_map_mmhg))
+
+    def errors_pct(self) -> Array:
+        """How far each reading is above the model, in % of baseline."""
+        measured = self.measured_drop()
+        return self.drop_pct(measured.times_s) - measured.values
+
+
+def fit_recording(recording: Recording, subject: Subject, pk: str, minutes: float = MINUTES) -> Fit:
+    first_s, end_s = _window_s(recording, subject.patient.weight_kg, minutes)
+    doses_mg = np.diff(recording.given_mg(first_s + np.arange(int(end_s - first_s) + 1)))
+    exposure = Exposure.of(population_pk(pk, subject.patient), doses_mg)
+    if exposure.cp_mg_l.max() > _MOST_CP_MG_L:
+        raise InputError(f"its dosing gives {exposure.cp_mg_l.max():.0f} mg/L in plasma; check the unit")
+    line, cuff, doh = (
+        _part(series, first_s, end_s) for series in (recording.line, recording.cuff, recording.doh)
+    )
+
+    source, baseline = _baseline(recording, subject)
+    pressures = _since(_joined(_binned(line), cuff), 0)
+    if len(pressures.times_s) < _LEAST_READINGS:
+        raise InputError(
+            f"it has under {_LEAST_READINGS} believable pressure readings in the {(end_s - first_s) / 60:.0f} min "
+            "after the first drug" + ("; try more --minutes" if end_s < recording.end_s else "")
+        )
+    noise_mmhg = _PRESSURE_SD_PCT * baseline.median / 100
+    pressure = estimate(exposure, _readings(pressures), _PRESSURE | {"level": baseline}, noise_mmhg)
+    depths = _binned(doh)
+    has_doh = len(_since(depths, 0).times_s) >= _LEAST_READINGS
+    hypnosis = estimate(exposure, _readings(depths), _HYPNOSIS, _DOH_SD) if has_doh else None
+
+    bp = _rounded(pressure.values)
+    depth = _rounded(
+        hypnosis.values if hypnosis else {name: prior.median for name, prior in _HYPNOSIS.items()}
+    )
+    baseline_mmhg, e0 = bp.pop("level"), depth.pop("level")
+    models = PressureModel(subject.id, emax_pct=100, **bp), HypnosisModel(e0, **depth)
+    virtual = VirtualPatient(subject.id, subject.patient, baseline_mmhg, pk, *models)
+    return Fit(virtual, source, first_s, doses_mg, exposure, line, cuff, doh, pressure, hypnosis)
+
+
+def _window_s(recording: Recording, weight_kg: float, minutes: float) -> tuple[float, float]:
+    """From just before the first drug until `minutes` after the induction began."""
+    times_s = recording.start_s + np.arange(int(recording.end_s - recording.start_s) + 1)
+    given_mg = recording.given_mg(times_s)
+    if given_mg[-1] < _INDUCTION_MG_KG * weight_kg:
+        raise InputError(f"it gives only {given_mg[-1]:.2g} mg of propofol, too little to fit")
+    first = max(int(np.argmax(given_mg > 0)) - 1, 0)
+    induction = np.argmax(given_mg >= _INDUCTION_MG_KG * weight_kg)
+    return float(times_s[first]), float(min(times_s[induction] + 60 * minutes, recording.end_s))
+
+
+def _baseline(recording: Recording, subject: Subject) -> tuple[str, Prior]:
+    if subject.baseline_map_mmhg is not None:
+        return FROM_TABLE, Prior(subject.baseline_map_mmhg, 0)
+    if (found_mmhg := find_baseline(recording)) is not None:
+        return BEFORE_DRUG, Prior(found_mmhg, 0)
+    return ESTIMATED, _UNKNOWN_BASELINE
+
+
+def _part(series: Series, first_s: float, end_s: float) -> Series:
+    kept = (series.times_s >= first_s - LEAD_S) & (series.times_s <= end_s)
+    return Series(series.times_s[kept] - first_s, series.values[kept])
+
+
+def _since(series: Series, start_s: float) -> Series:
+    kept = series.times_s >= start_s
+    return Series(series.times_s[kept], series.values[kept])
+
+
+def _joined(one: Series, other: Series) -> Series:
+    times_s = np.append(one.times_s, other.times_s)
+    order = np.argsort(times_s, kind="stable")
+    return Series(times_s[order], np.append(one.values, other.values)[order])
+
+
+def _binned(series: Series) -> Series:
+    """The median of every ten seconds, so that the monitor's spacing does not matter."""
+    if not len(series.times_s):
+        return series
+    edges = np.flatnonzero(np.diff(series.times_s // _BIN_S)) + 1
+    return Series(
+        np.array([part.mean() for part in np.split(series.times_s, edges)]),
+        np.array([np.median(part) for part in np.split(series.values, edges)]),
+    )
+
+
+def _readings(series: Series) -> Readings:
+    return Readings.of(series.times_s, series.values)
+
+
+def _rounded(values: dict[str, float]) -> dict[str, float]:
+    """The report describes the models as they are written."""
+    return {name: float(f"{value:.4g}") for name, value in values.items()}

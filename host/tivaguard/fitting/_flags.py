@@ -1,0 +1,89 @@
+"""What a recording could not determine, in words."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tivaguard.fitting._estimate import Estimate
+from tivaguard.fitting._fit import ESTIMATED, Fit
+from tivaguard.models._pk import pk_cautions
+from tivaguard.recordings._recording import Recording
+
+_LABELS = {"ke0_per_min": "ke0", "ec50_mg_l": "EC50", "hill": "slope", "delay_s": "delay"}
+_PRIOR_DOMINATED = 0.7
+_PEAK_SD_PCT = 3
+_LEAST_FALL_PCT = 8
+_POOR_FIT_PCT = 10
+_SHORT_S = 900
+_GAP_S = 60
+_AWAKE_DOH = 70
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A `serious` flag puts the model in doubt, and is told in the terminal too."""
+
+    name: str
+    text: str
+    serious: bool = True
+
+
+def find_flags(fit: Fit, recording: Recording) -> list[Flag]:
+    flags = [*_of_dosing(fit, recording), *_of_pressure(fit), *_from_prior("pressure", fit.pressure)]
+    if fit.hypnosis:
+        flags += _from_prior("DoH", fit.hypnosis)
+    else:
+        flags.append(Flag("no DoH", "the doh_ columns are typical values, not this patient's"))
+    return flags + [Flag("PK", text, False) for text in pk_cautions(fit.virtual.pk, fit.virtual.patient)]
+
+
+def _of_dosing(fit: Fit, recording: Recording) -> list[Flag]:
+    flags, length_s = [], len(fit.doses_mg)
+    end_s = fit.first_drug_s + length_s
+    if gaps := [gap for gap in recording.gaps if gap.start_s < end_s]:
+        unknown_s = sum(min(gap.end_s, end_s) - gap.start_s for gap in gaps)
+        text = (
+            f"the dosing is unknown for {unknown_s:.0f} s, first at {gaps[0].start_s:.0f} s of the recording"
+        )
+        flags.append(Flag("dosing gap", text, unknown_s > _GAP_S))
+    first_doh = fit.doh.values[np.abs(fit.doh.times_s) <= 15]
+    if len(first_doh) and np.median(first_doh) < _AWAKE_DOH:
+        text = f"DoH is {np.median(first_doh):.0f} at the first drug, so earlier drug may be missing"
+        flags.append(Flag("not awake", text))
+    if length_s < _SHORT_S:
+        flags.append(Flag("short", f"only {length_s / 60:.1f} min follow the first drug"))
+    return flags
+
+
+def _of_pressure(fit: Fit) -> list[Flag]:
+    flags, peak_pct = [], fit.peak_drop_pct
+    if fit.baseline_source == ESTIMATED:
+        text = (
+            f"none was found, so {fit.virtual.baseline_map_mmhg:.0f} mmHg is estimated; if it was higher, the "
+            "patient is more sensitive than the model. Give baseline_map_mmhg in the subjects table"
+        )
+        flags.append(Flag("no baseline", text))
+    if fit.pressure.peak_sd_pct > _PEAK_SD_PCT:
+        text = f"the largest fall is {peak_pct:.0f} % with an SD of {fit.pressure.peak_sd_pct:.1f}"
+        flags.append(Flag("peak uncertain", text))
+    if peak_pct < _LEAST_FALL_PCT:
+        flags.append(Flag("little fall", "pressure hardly fell, so the response to more drug is unknown"))
+    else:
+        shares = fit.drop_pct(fit.exposure.times_s) / peak_pct
+        start_s, end_s = np.argmax(shares >= 0.2), np.argmax(shares >= 0.8)
+        times_s = fit.measured_drop().times_s
+        if not np.any((times_s >= start_s) & (times_s <= end_s)):
+            flags.append(
+                Flag("fall unseen", "no reading was taken while pressure fell, so its speed is a guess")
+            )
+    errors_pct = fit.errors_pct()
+    if np.median(np.abs(errors_pct)) > _POOR_FIT_PCT or np.quantile(errors_pct, 0.05) < -_POOR_FIT_PCT:
+        text = f"half the readings are over {_POOR_FIT_PCT} points off, or one in twenty is that far below"
+        flags.append(Flag("poor fit", text))
+    return flags
+
+
+def _from_prior(signal: str, found: Estimate) -> list[Flag]:
+    labels = [label for name, label in _LABELS.items() if found.left[name] > _PRIOR_DOMINATED]
+    text = f"the readings cannot determine the {signal} model's {', '.join(labels)}"
+    return [Flag("from the prior", text, signal == "pressure" and "EC50" in labels)] if labels else []

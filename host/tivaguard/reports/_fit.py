@@ -1,0 +1,142 @@
+"""The report of a fitted model set, as a page and as lines of text."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tivaguard.export._settings import Settings
+from tivaguard.fitting._cohort import Failed, Fitted
+from tivaguard.fitting._coverage import Coverage, leave_one_out
+from tivaguard.reports._fit_figures import add_fit, add_set
+from tivaguard.reports._page import Cell, Page
+
+
+class FitReport:
+    def __init__(
+        self, fitted: Sequence[Fitted], failed: Sequence[Failed], limit_pct: float, minutes: float
+    ) -> None:
+        self._fitted, self._failed, self._limit_pct, self._minutes = fitted, failed, limit_pct, minutes
+        self._fits = [each.fit for each in fitted]
+        self._ids = [fit.virtual.id for fit in self._fits]
+        self._errors_pct = [fit.errors_pct() for fit in self._fits]
+        self._largest_pct = [float(np.abs(errors).max()) for errors in self._errors_pct]
+        self._coverage = leave_one_out(self._fits, limit_pct)
+
+    def lines(self) -> list[str]:
+        return [f"{label}: {fact.text}" for label, fact in self._headlines().items()]
+
+    def html(self) -> str:
+        page = Page("Model set fitted to recordings")
+        page.paragraph(
+            f"Fitted with the {self._fits[0].virtual.pk} PK model to the first {self._minutes:g} min of each "
+            "anaesthetic. Whatever else lowered pressure in that time, such as an opioid, is put down to propofol."
+        )
+        page.facts(dict(self._headlines()))
+        if self._failed:
+            page.heading("Left out of the set")
+            page.paragraph("These patients may be more sensitive than any that is in it.", bad=True)
+            page.table(["Recording", "Why"], ([str(each.path), each.reason] for each in self._failed))
+        page.heading("Patients")
+        header = [
+            "Patient",
+            "Baseline, mmHg",
+            "Largest fall ± SD, %",
+            "Median error",
+            "Largest error",
+            "Flags",
+        ]
+        page.table(header, map(self._overview, range(len(self._fits))))
+        self._add_noise_bound(page)
+        self._add_coverage(page)
+        for index, each in enumerate(self._fitted):
+            page.heading(self._ids[index], f"patient-{index}")
+            _add_patient(page, each)
+        return page.html()
+
+    def _headlines(self) -> dict[str, Cell]:
+        count, covered = len(self._fits), sum(each.covered for each in self._coverage)
+        doubted = sum(any(flag.serious for flag in each.flags) for each in self._fitted)
+        return {
+            "Recordings fitted": Cell(f"{count} of {count + len(self._failed)}", bool(self._failed)),
+            "Fits with a warning": Cell(str(doubted), bool(doubted)),
+            "Noise bound, as the paper defines it": Cell(f"{max(self._largest_pct):.1f} %"),
+            f"Leave-one-out coverage at {self._limit_pct:g} %": Cell(
+                f"{covered} of {count}" if self._coverage else "needs two patients"
+            ),
+        }
+
+    def _link(self, index: int) -> Cell:
+        return Cell(self._ids[index], anchor=f"patient-{index}")
+
+    def _overview(self, index: int) -> list[str | Cell]:
+        fit, flags = self._fits[index], self._fitted[index].flags
+        return [
+            self._link(index),
+            f"{fit.virtual.baseline_map_mmhg:.0f} ({fit.baseline_source})",
+            f"{fit.peak_drop_pct:.1f} ± {fit.pressure.peak_sd_pct:.1f}",
+            f"{np.median(np.abs(self._errors_pct[index])):.1f}",
+            f"{self._largest_pct[index]:.1f}",
+            Cell(", ".join(dict.fromkeys(flag.name for flag in flags)), any(flag.serious for flag in flags)),
+        ]
+
+    def _add_noise_bound(self, page: Page) -> None:
+        errors_pct, default_pct = np.concatenate(self._errors_pct), Settings().noise_bound_pct
+        rejected = sum(largest > default_pct for largest in self._largest_pct)
+        page.heading("Noise bound")
+        page.paragraph(
+            "The paper's bound is the largest distance between a measured pressure and the patient's own model, "
+            f"over all patients, with outliers removed. Here it is {max(self._largest_pct):.1f} % of baseline, "
+            f"set by {self._ids[int(np.argmax(self._largest_pct))]}. In the minutes fitted, readings lie at most "
+            f"{max(0, errors_pct.max()):.1f} above their model and {max(0, -errors_pct.min()):.1f} below, and "
+            f"95 % lie within {np.quantile(np.abs(errors_pct), 0.95):.1f}."
+        )
+        page.paragraph(
+            f"With its default noise_bound_pct of {default_pct:g}, the paper policy would reject the patient's own "
+            f"model in {rejected} of these {len(self._fits)} recordings.",
+            bad=bool(rejected),
+        )
+
+    def _add_coverage(self, page: Page) -> None:
+        page.heading("Leave-one-out coverage")
+        if not self._coverage:
+            page.paragraph("One patient cannot be left out. A set of one protects nobody else.", bad=True)
+            return
+        page.paragraph(
+            "Each patient is left out in turn, and given three dosings: the recorded one, a bolus and a steady "
+            f"30 min infusion. Each is scaled until the first of the other models falls by {self._limit_pct:g} %. "
+            "The patient is covered if their own model stays within that limit under all three. This estimates how "
+            "often the set protects a new patient when no model is falsified. The most sensitive patient is never "
+            "covered: keep them in the set."
+        )
+        uncovered = {name for name, each in zip(self._ids, self._coverage, strict=True) if not each.covered}
+        add_set(page, self._fits, uncovered, self._limit_pct)
+        order = sorted(range(len(self._fits)), key=lambda index: -self._coverage[index].drop_pct)
+        page.table(
+            ["Left out", "Covered", "Own fall, %", "Nearest other model", "Largest distance to it, points"],
+            ([self._link(index), *_coverage_cells(self._coverage[index])] for index in order),
+        )
+
+
+def _coverage_cells(each: Coverage) -> list[str | Cell]:
+    covered = Cell("yes" if each.covered else "no", not each.covered)
+    return [covered, f"{each.drop_pct:.1f}", each.nearest, f"{each.distance_pct:.1f}"]
+
+
+def _add_patient(page: Page, fitted: Fitted) -> None:
+    fit = fitted.fit
+    page.paragraph(f"{fit.virtual.patient}. The first drug is at {fit.first_drug_s:.0f} s of the recording.")
+    add_fit(page, fit)
+    for flag in fitted.flags:
+        page.paragraph(f"{flag.name[0].upper()}{flag.name[1:]}: {flag.text}.", bad=flag.serious)
+    names = {"ke0_per_min": "ke0, per min", "ec50_mg_l": "EC50, mg/L", "hill": "Slope", "delay_s": "Delay, s"}
+    rows = [
+        [signal, *(f"{found.values[name]:.3g} ({found.left[name]:.2f})" for name in names)]
+        for signal, found in (("Pressure", fit.pressure), ("DoH", fit.hypnosis))
+        if found
+    ]
+    page.table(
+        ["Model", *names.values()], rows, "Parameters (and the share of the prior's width that is left)"
+    )
+    notes = [*fitted.notes, *(f"Discarded {count}: {why}" for why, count in fitted.discarded.items())]
+    if notes:
+        page.table(["The whole recording"], ([note] for note in notes), "How the file was read")
