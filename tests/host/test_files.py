@@ -89,7 +89,9 @@ def test_numbers(read, text, expected):
         ("a,1\nb,2", "no header row"),
         ("id,x\n", "no rows"),
         (" \n", "is empty"),
-        (b"PK\x03\x04\x14\x00\x06\x00" + bytes(range(128, 256)), "not a text file"),
+        (b"PK\x03\x04\x14\x00\x06\x00" + bytes(range(128, 256)), "not a readable xlsx"),
+        (b"\xd0\xcf\x11\xe0" + bytes(20), "old or password-protected"),
+        (b"\x89PNG\x00" + bytes(range(128, 256)), "not a text file"),
     ],
 )
 def test_refusals_name_the_cause(read, content, cause):

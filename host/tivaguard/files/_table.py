@@ -10,17 +10,21 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from tivaguard._errors import InputError, quoted, suggestion
+from tivaguard._errors import InputError, quoted, suggestion, warn
 from tivaguard.files._numbers import decimal_marks, parse_number
-from tivaguard.files._text import canonical, read_text
+from tivaguard.files._text import canonical, decode, read_bytes
+from tivaguard.files._workbook import UNCALCULATED, Workbook, is_workbook
 
+_Records = Iterator[tuple[int, list[str]]]
+
+MAX_CELLS = 20_000_000
 _SEPARATORS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
 
 
 @dataclass
 class Table:
-    """Cells as trimmed text. Columns are looked up by name, in any case or spacing."""
+    """Cells as trimmed text. Columns are looked up by name, in any case or spacing. A sheet has no separator."""
 
     path: Path
     separator: str
@@ -33,20 +37,26 @@ class Table:
 
     def texts(self, name: str) -> list[str]:
         column = self._column(name)
-        return [row[column] for row in self.rows]
+        cells = [row[column] for row in self.rows]
+        if UNCALCULATED in cells:
+            raise InputError(
+                f"{self.where(cells.index(UNCALCULATED))}: {name} is a formula with no saved result; "
+                "open the file in a spreadsheet and save it again"
+            )
+        return cells
 
     def numbers(self, name: str) -> list[float]:
         """The column's values, with NaN for empty cells."""
-        values = []
-        for row, cell in enumerate(self.texts(name)):
+        cells, values = self.texts(name), {}
+        for cell in dict.fromkeys(cells):
             try:
-                values.append(parse_number(cell, self._marks))
+                values[cell] = parse_number(cell, self._marks)
             except ValueError as error:
-                raise InputError(f"{self.where(row)}: {name} {quoted(cell)} {error}") from None
-        return values
+                raise InputError(f"{self.where(cells.index(cell))}: {name} {quoted(cell)} {error}") from None
+        return [values[cell] for cell in cells]
 
     def where(self, row: int) -> str:
-        return f"{self.path}, line {self.lines[row]}"
+        return f"{self.path}, {'line' if self.separator else 'row'} {self.lines[row]}"
 
     def _column(self, name: str) -> int:
         columns = [index for index, other in enumerate(self._names) if other == canonical(name)]
@@ -69,15 +79,15 @@ class Table:
         return marks or {"," if self.separator == ";" else "."}
 
 
-def read_table(path: Path, key_columns: Sequence[str], max_bytes: int, max_rows: int) -> Table:
-    """Read the table whose header names the most of `key_columns`."""
-    # Some systems save an accent apart from its letter; the id is the same.
-    text = unicodedata.normalize("NFC", read_text(path, max_bytes))
-    if not text.strip():
-        raise InputError(f"{path} is empty")
-    lines = text.split("\n", _HEADER_WITHIN_LINES)
-    skipped, separator = _find_header(path, lines[:_HEADER_WITHIN_LINES], key_columns)
-    records = _records(path, "\n".join(lines[skipped:]), separator, skipped)
+def read_table(
+    path: Path, key_columns: Sequence[str], max_bytes: int, max_rows: int, hint: str = ""
+) -> Table:
+    """Read the table, in text or xlsx, whose header names the most of `key_columns`."""
+    raw, keys = read_bytes(path, max_bytes), set(key_columns) - {""}
+    found = _in_workbook(raw, path, keys, max_bytes) if is_workbook(raw, path) else _in_text(raw, path, keys)
+    if not found:
+        raise InputError(f"{path} has no header row that names {' or '.join(key_columns[:3])}{hint}")
+    separator, records = found
     _, header = next(records)
     table = Table(path, separator, header, [], [])
     for line, cells in records:
@@ -85,28 +95,71 @@ def read_table(path: Path, key_columns: Sequence[str], max_bytes: int, max_rows:
             continue
         if len(table.rows) == max_rows:
             raise InputError(f"{path} has more than the limit of {max_rows} rows")
-        if any(cells[len(header) :]):
+        if len(table.rows) * len(header) > MAX_CELLS:
+            raise InputError(
+                f"{path} has more than the limit of {MAX_CELLS:,} cells; leave out unused columns"
+            )
+        # In a sheet, a remark beside the table cannot have shifted the columns.
+        if separator and any(cells[len(header) :]):
             raise InputError(f"{path}, line {line} has more cells than the header has names")
-        table.rows.append(cells + [""] * (len(header) - len(cells)))
-        table.lines.append(line)
+        cells = cells[: len(header)] + [""] * (len(header) - len(cells))
+        if any(cells):
+            table.rows.append(cells)
+            table.lines.append(line)
     if not table.rows:
         raise InputError(f"{path} has a header but no rows")
     return table
 
 
-def _find_header(path: Path, lines: list[str], key_columns: Sequence[str]) -> tuple[int, str]:
-    def score(place: tuple[int, str]) -> tuple[int, int]:
-        cells = {canonical(cell) for cell in lines[place[0]][:100_000].split(place[1])}
-        found = len(cells.intersection(key_columns))
-        return found, len(cells) if found else 0
+def _in_text(raw: bytes, path: Path, keys: set[str]) -> tuple[str, _Records] | None:
+    # Some systems save an accent apart from its letter; the id is the same.
+    text = unicodedata.normalize("NFC", decode(raw, path))
+    if not text.strip():
+        raise InputError(f"{path} is empty")
+    lines = text.split("\n", _HEADER_WITHIN_LINES)
+    scores = {
+        (index, separator): _score(line[:100_000].split(separator), keys)
+        for (index, line), separator in itertools.product(
+            enumerate(lines[:_HEADER_WITHIN_LINES]), _SEPARATORS
+        )
+    }
+    skipped, separator = max(scores, key=scores.__getitem__)
+    if not scores[skipped, separator][0]:
+        return None
+    return separator, _records(path, "\n".join(lines[skipped:]), separator, skipped)
 
-    best = max(itertools.product(range(len(lines)), _SEPARATORS), key=score)
-    if not score(best)[0]:
-        raise InputError(f"{path} has no header row that names {' or '.join(key_columns)}")
-    return best
+
+def _in_workbook(raw: bytes, path: Path, keys: set[str], max_bytes: int) -> tuple[str, _Records] | None:
+    book = Workbook(raw, path, max_bytes)
+    scores = {
+        (sheet, index): _score(cells, keys)
+        for sheet in book.sheets
+        for index, cells in enumerate(itertools.islice(book.rows(sheet), _HEADER_WITHIN_LINES))
+    }
+    if not any(found for found, _ in scores.values()):
+        return None
+    sheet, skipped = max(scores, key=scores.__getitem__)
+    if len({name for (name, _), score in scores.items() if score[0] == scores[sheet, skipped][0]}) > 1:
+        warn(f"{path} has several sheets with such a table; only {quoted(sheet)} is read")
+    rows = itertools.islice(enumerate(book.rows(sheet), 1), skipped, None)
+    return "", (
+        (line, [unicodedata.normalize("NFC", cell) for cell in cells])
+        for line, cells in rows
+        if line == skipped + 1 or not _is_comment(cells)
+    )
 
 
-def _records(path: Path, text: str, separator: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
+def _score(cells: list[str], keys: set[str]) -> tuple[int, int]:
+    names = set(map(canonical, cells))
+    found = len(names & keys)
+    return found, len(names) if found else 0
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return bool(cells) and cells[0].startswith("#") and not any(cells[1:])
+
+
+def _records(path: Path, text: str, separator: str, skipped: int) -> _Records:
     """Each row that is neither blank nor a comment, with its line number."""
     # The added blank line comes back as an empty record, unless an open quote has swallowed it.
     reader = csv.reader(io.StringIO(text + "\n\n"), delimiter=separator, skipinitialspace=separator != "\t")
@@ -117,8 +170,7 @@ def _records(path: Path, text: str, separator: str, skipped: int) -> Iterator[tu
                 raise InputError(f"{path}, line {skipped + start} opens a quote that is never closed")
             start = reader.line_num + 1
             cells = [cell.strip() for cell in record]
-            comment = index > 0 and cells and cells[0].startswith("#") and not any(cells[1:])
-            if any(cells) and not comment:
+            if any(cells) and not (index > 0 and _is_comment(cells)):
                 yield skipped + reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"{path}, line {skipped + reader.line_num}: {error}") from None
