@@ -118,6 +118,12 @@ def test_only_one_order_of_dates_fits_a_case(read):
         read(text, dosing=dosing, date_order="dmy")
 
 
+def test_a_row_of_units_settles_them(read):
+    assert total_mg(read("Time,Propofol,MAP\n(min),(mg/kg/h),(mmHg)\n0,12,90\n1,0,90")) == 10
+    with pytest.raises(InputError, match="'mL/h' differs"):
+        read(f"{PLAIN}\ns,mL/h,mmHg\n0,12,90")
+
+
 def test_a_mapped_column_must_exist(read):
     with pytest.raises(InputError, match=r"'Pmup'.*did you mean Pump"):
         read(f"{PLAIN},Pump\n0,5,90,5", "rate=Pmup:mg/h")

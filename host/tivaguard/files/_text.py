@@ -17,12 +17,15 @@ _MARKS = (
 def read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as stream:
-            raw = stream.read(max_bytes + 1)
+            # In pieces, since one read would set aside memory for the whole limit.
+            raw = bytearray()
+            while len(raw) <= max_bytes and (piece := stream.read(1 << 20)):
+                raw += piece
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > max_bytes:
         raise InputError(f"{path} is over the size limit of {max_bytes / 1e6:g} MB")
-    return raw
+    return bytes(raw)
 
 
 def read_text(path: Path, max_bytes: int) -> str:

@@ -139,7 +139,8 @@ def _trend_mmhg(line: Series, bad: _Mask) -> _Array:
 
     good = _where(line, ~bad)
     reach = min(max(1, round(_TREND_S / _spacing_s(line))), len(good.values) - 1)
-    return np.interp(line.times_s, good.times_s, median_filter(good.values, 2 * reach + 1, mode="mirror"))
+    medians_mmhg = median_filter(good.values, 2 * reach + 1, mode="mirror")
+    return np.asarray(np.interp(line.times_s, good.times_s, medians_mmhg))
 
 
 def _spacing_s(line: Series) -> float:

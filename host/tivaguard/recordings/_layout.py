@@ -25,7 +25,7 @@ _UNITS = {
     "doh": (),
     "sqi": (),
 }
-_EXAMPLES = {"time": "s, min, h or ms", "rate": "mg/h, mL/h, mg/kg/h or mcg/kg/min", "total": "mL or mg"}
+_EXAMPLES = {"time": "s, min, h, ms or d", "rate": "mg/h, mL/h, mg/kg/h or mcg/kg/min", "total": "mL or mg"}
 _EXAMPLES |= {"bolus": "mg, mL or mg/kg", "map": "mmHg or kPa", "cuff": "mmHg or kPa"}
 # A header is one of these, then its unit. The earlier of two is preferred.
 _STEMS = {
@@ -128,6 +128,18 @@ def find_columns(header: Sequence[str], layout: Layout, source: object) -> dict[
     ):
         found["date"] = Column("date", free["date"])
     return found
+
+
+def with_stated_unit(column: Column, cell: str, where: str) -> Column:
+    """The column with the unit from a row of units under the header."""
+    unit = _plain(cell)
+    if unit not in _UNITS[column.role]:
+        return column
+    if column.unit not in ("", unit):
+        raise InputError(
+            f"{where}: the unit {quoted(cell)} differs from that of the column {quoted(column.name)}"
+        )
+    return Column(column.role, column.name, unit, column.drug_mg_ml)
 
 
 def is_vitaldb(header: Sequence[str]) -> bool:

@@ -145,7 +145,11 @@ def _could_be_kpa(column: Column, values: _Array) -> bool:
     """Monitors' own tracks are in mmHg. Elsewhere the numbers tell, since the two ranges do not meet."""
     readings = values[values > 3]
     own = canonical(column.name).endswith(("_mbp", "_mean"))
-    return not own and len(readings) > len(values[~np.isnan(values)]) / 2 and np.quantile(readings, 0.95) < 30
+    return (
+        not own
+        and len(readings) > len(values[~np.isnan(values)]) / 2
+        and float(np.quantile(readings, 0.95)) < 30
+    )
 
 
 def _drug_factor(source: Source, column: Column, layout: Layout, weight_kg: float | None) -> float:

@@ -15,7 +15,15 @@ from tivaguard._errors import InputError, quoted
 from tivaguard.files._numbers import is_missing
 from tivaguard.files._table import Table, read_table
 from tivaguard.files._text import read_bytes
-from tivaguard.recordings._layout import DOSING, READINGS, Column, Layout, find_columns, header_names
+from tivaguard.recordings._layout import (
+    DOSING,
+    READINGS,
+    Column,
+    Layout,
+    find_columns,
+    header_names,
+    with_stated_unit,
+)
 from tivaguard.recordings._times import Times, read_times
 
 MAX_BYTES = 100_000_000
@@ -47,11 +55,24 @@ def open_source(path: Path, layout: Layout, roles: tuple[str, ...] = DOSING + RE
             f"{path} has no time column, such as time_s, among {quoted(', '.join(table.header))}; "
             "name one with --column time=NAME:UNIT"
         )
+    columns = _take_units_row(table, columns)
     used = {role: column for role, column in columns.items() if role in roles}
     _drop_untimed_rows(table, columns["time"], list(used.values()))
     times = read_times(table, columns, layout.date_order)
     values = {role: np.array(table.numbers(column.name)) for role, column in used.items()}
     return Source(path, table.header, used, times, values)
+
+
+def _take_units_row(table: Table, columns: dict[str, Column]) -> dict[str, Column]:
+    """A first row with no digit in any used cell holds units, or nothing."""
+    cells = {role: table.texts(column.name)[0] for role, column in columns.items()}
+    if len(table.rows) == 1 or any(letter.isdigit() for letter in "".join(cells.values())):
+        return columns
+    columns = {
+        role: with_stated_unit(column, cells[role], table.where(0)) for role, column in columns.items()
+    }
+    del table.rows[0], table.lines[0]
+    return columns
 
 
 def _drop_untimed_rows(table: Table, time: Column, used: list[Column]) -> None:
