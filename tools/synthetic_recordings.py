@@ -63,8 +63,12 @@ def record(
     minutes: float,
     sample_s: int,
     lead_s: float | None = None,
+    restless: bool = True,
 ) -> Synthetic:
-    """`minutes` count from the first drug, which comes `lead_s` into the file."""
+    """`minutes` count from the first drug, which comes `lead_s` into the file.
+
+    A `restless` pressure wanders, and surges every ten minutes. Otherwise only intubation raises it before surgery.
+    """
     lead = int((rng.uniform(240, 2400) if lead_s is None else lead_s) / sample_s)
     count = int(minutes * 60 / sample_s)
     body = Body(patient, population_pk(patient.pk, patient.patient), sample_s, count)
@@ -72,6 +76,8 @@ def record(
     since_s = sample_s * np.arange(-lead, count)
     surgery = draw_surgery(rng, count, sample_s, cuff_s=sample_s)
     rise_pct = np.append(rng.uniform(-2.5, 2.5, lead), np.nan_to_num(surgery.map_pct))
+    if not restless:
+        rise_pct = rng.uniform(-2.5, 2.5, len(since_s)) + _intubation_pct(rng, since_s)
     drop_pct = body.drop_pct(np.maximum(since_s, 0))
     map_mmhg = patient.baseline_map_mmhg * (1 + (rise_pct + _later_pct(rng, since_s) - drop_pct) / 100)
     map_mmhg = np.maximum(map_mmhg, 25)
@@ -106,6 +112,12 @@ def _dose(body: Body, patient: VirtualPatient, rng: np.random.Generator, count: 
         rates_mg_h[sample] = round(max(burst_mg_h, steady_mg_h)) if sample < 0.9 * count else 0
         body.infuse(rates_mg_h[sample])
     return rates_mg_h
+
+
+def _intubation_pct(rng: np.random.Generator, since_s: NDArray[np.int_]) -> Array:
+    """A median of 43 %, about 4.7 min after the drug, and over 17 % for about 3 min."""
+    age = np.maximum(since_s - rng.lognormal(np.log(280), 0.27), 0) / rng.lognormal(np.log(65), 0.4)
+    return np.asarray(min(rng.lognormal(np.log(43), 0.36), 80) * age * np.exp(1 - age))
 
 
 def _later_pct(rng: np.random.Generator, since_s: NDArray[np.int_]) -> Array:
@@ -163,11 +175,16 @@ def _hypnosis_monitor(rng: np.random.Generator, since_s: NDArray[np.int_], doh: 
 
 
 def draw_cohort(
-    patients: int, seed: int, minutes: float = 180, sample_s: int = 2, lead_s: float | None = None
+    patients: int,
+    seed: int,
+    minutes: float = 180,
+    sample_s: int = 2,
+    lead_s: float | None = None,
+    restless: bool = True,
 ) -> list[Synthetic]:
     rngs = np.random.default_rng(seed).spawn(patients)
     return [
-        record(draw_patient(f"synthetic-{number:02}", rng), rng, minutes, sample_s, lead_s)
+        record(draw_patient(f"synthetic-{number:02}", rng), rng, minutes, sample_s, lead_s, restless)
         for number, rng in enumerate(rngs, 1)
     ]
 

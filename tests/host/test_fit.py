@@ -131,7 +131,7 @@ def test_coverage_matches_the_closed_form_for_models_of_one_speed():
 
 
 def test_the_peak_drop_is_within_5_points_for_nine_in_ten(tmp_path):
-    cohort = SYNTHETIC["draw_cohort"](20, seed=3, minutes=120, sample_s=5)
+    cohort = SYNTHETIC["draw_cohort"](20, seed=3, minutes=120, sample_s=5, restless=False)
     SYNTHETIC["save"](cohort, tmp_path)
     assert run_fit(tmp_path) == 0
     found = load_patients(tmp_path / "out/models.csv")

@@ -73,3 +73,10 @@ def test_depth_needs_a_signal_of_good_quality():
     doh, discarded = clean_doh(Series(times_s, np.array([93, 0, 60, 55, 50.0])), sqi)
     assert doh.values.tolist() == [93, 50]
     assert [group.readings.values.tolist() for group in discarded] == [[0], [60, 55]]
+
+
+def test_a_flush_that_runs_into_a_hole_goes():
+    times_s, values = course(2, 1)
+    values[1000:1002], values[1002:1030] = 220, np.nan
+    kept, _ = clean_line(Series(times_s, values))
+    assert kept.values[kept.times_s > 1500].max() < 100

@@ -20,10 +20,24 @@ _GRID_SDS = {
     "level": np.linspace(-2, 2, 9),
 }
 PARAMETERS = tuple(_GRID_SDS)
-# A reading this many SDs above the model counts half; one this far below starts to count less.
-_ABOVE_SDS, _BELOW_SDS = 1.0, 2.0
 # Errors closer in time than this are much the same error.
-_INDEPENDENT_S = 90
+_INDEPENDENT_S = 120
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A reading `above_sds` over the model counts half. One `below_sds` under it starts to count less."""
+
+    sd: float
+    above_sds: float
+    below_sds: float
+
+    def loss(self, errors: Array) -> Array:
+        """Square for a small error. Stimulation only raises a reading, so Cauchy above and pseudo-Huber below."""
+        squared = (errors / self.sd) ** 2
+        above = self.above_sds**2 * np.log1p(squared / self.above_sds**2)
+        below = 2 * squared / (1 + np.sqrt(1 + squared / self.below_sds**2))
+        return np.where(errors > 0, above, below)
 
 
 @dataclass(frozen=True)
@@ -71,7 +85,7 @@ class Estimate:
     peak_sd_pct: float
 
 
-def estimate(exposure: Exposure, readings: Readings, priors: dict[str, Prior], noise_sd: float) -> Estimate:
+def estimate(exposure: Exposure, readings: Readings, priors: dict[str, Prior], noise: Noise) -> Estimate:
     """The posterior's mode and width. The unknowns are each parameter's distance from its prior median, in SDs."""
 
     def values_at(sds: Array) -> dict[str, float]:
@@ -80,13 +94,13 @@ def estimate(exposure: Exposure, readings: Readings, priors: dict[str, Prior], n
     def residuals(sds: Array) -> Array:
         values = values_at(sds)
         predicted = values["level"] * (1 - _effect(exposure, values, readings.times_s))
-        errors = (readings.values - predicted) / noise_sd
-        return np.append(np.sign(errors) * np.sqrt(readings.weights * _loss(errors)), sds)
+        errors = readings.values - predicted
+        return np.append(np.sign(errors) * np.sqrt(readings.weights * noise.loss(errors)), sds)
 
     def peak_pct(sds: Array) -> float:
         return 100 * float(_effect(exposure, values_at(sds), exposure.times_s).max())
 
-    starts = _search(exposure, readings.thinned(_SEARCHED_READINGS), priors, noise_sd)
+    starts = _search(exposure, readings.thinned(_SEARCHED_READINGS), priors, noise)
     best = min((least_squares(residuals, start, ftol=1e-6) for start in starts), key=lambda found: found.cost)
     covariance = np.linalg.inv(best.jac.T @ best.jac)
     slopes = (
@@ -101,15 +115,7 @@ def _effect(exposure: Exposure, values: dict[str, float], times_s: Array) -> Arr
     return _hill(ce_mg_l, values["ec50_mg_l"], values["hill"])
 
 
-def _loss(errors: Array) -> Array:
-    """The square of a small error. Stimulation only raises a reading, so Cauchy above and pseudo-Huber below."""
-    squared = errors**2
-    above = _ABOVE_SDS**2 * np.log1p(squared / _ABOVE_SDS**2)
-    below = 2 * squared / (1 + np.sqrt(1 + squared / _BELOW_SDS**2))
-    return np.where(errors > 0, above, below)
-
-
-def _search(exposure: Exposure, readings: Readings, priors: dict[str, Prior], noise_sd: float) -> list[Array]:
+def _search(exposure: Exposure, readings: Readings, priors: dict[str, Prior], noise: Noise) -> list[Array]:
     """The loss has local minima. Find the best point of a grid for each ke0, and keep the best few of those."""
     ec50_sds = _GRID_SDS["ec50_mg_l"]
     level_sds = _GRID_SDS["level"] if priors["level"].log_sd else np.zeros(1)
@@ -119,8 +125,8 @@ def _search(exposure: Exposure, readings: Readings, priors: dict[str, Prior], no
         delayed_s = readings.times_s - priors["delay_s"].at(delay_sd)
         ce_mg_l = exposure.ce_mg_l(float(priors["ke0_per_min"].at(ke0_sd)), delayed_s)
         remaining = 1 - _hill(ce_mg_l / ec50_mg_l[:, None], 1, float(priors["hill"].at(hill_sd)))
-        errors = (readings.values - levels[:, None] * remaining[:, None]) / noise_sd
-        costs = _loss(errors) @ readings.weights + ec50_sds[:, None] ** 2 + level_sds**2
+        errors = readings.values - levels[:, None] * remaining[:, None]
+        costs = noise.loss(errors) @ readings.weights + ec50_sds[:, None] ** 2 + level_sds**2
         row, column = np.unravel_index(costs.argmin(), costs.shape)
         cost = costs[row, column] + ke0_sd**2 + delay_sd**2 + hill_sd**2
         if ke0_sd not in best or cost < best[ke0_sd][0]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tivaguard._errors import InputError
-from tivaguard.fitting._estimate import Estimate, Prior, Readings, estimate
+from tivaguard.fitting._estimate import Estimate, Noise, Prior, Readings, estimate
 from tivaguard.fitting._exposure import Array, Exposure
 from tivaguard.fitting._subjects import Subject
 from tivaguard.models._effects import HypnosisModel, PressureModel, VirtualPatient
@@ -18,27 +18,33 @@ MINUTES = 30
 FROM_TABLE, BEFORE_DRUG, ESTIMATED = "subjects table", "before the drug", "estimated"
 # So much is shown before the first drug, and used for the awake DoH.
 LEAD_S = 180
+AWAKE_DOH = 70
 _BIN_S = 10
 _LEAST_READINGS = 3
 # Less than this, as from priming a line, does not start the minutes that are fitted.
 _INDUCTION_MG_KG = 0.1
 _MOST_CP_MG_L = 200
-_PRESSURE_SD_PCT, _DOH_SD = 4, 5
+_PRESSURE_SD_PCT = 3.3
+_DOH_NOISE = Noise(3, above_sds=1.5, below_sds=2)
+# A level that was read before the drug is itself a noisy reading.
+_MEASURED_LOG_SD = 0.015
 
 
-def _priors(ke0_per_min: float, delay_s: float, hill: float, ec50_mg_l: float) -> dict[str, Prior]:
+def _priors(
+    ke0_per_min: float, delay_s: float, hill: float, hill_log_sd: float, ec50_mg_l: float
+) -> dict[str, Prior]:
     spreads = {
-        "ke0_per_min": (ke0_per_min, 0.8),
+        "ke0_per_min": (ke0_per_min, 0.6),
         "delay_s": (delay_s, 0.6),
-        "hill": (hill, 0.25),
+        "hill": (hill, hill_log_sd),
         "ec50_mg_l": (ec50_mg_l, 0.9),
     }
     return {name: Prior(*spread, *MODELS[name]) for name, spread in spreads.items()}
 
 
-_PRESSURE = _priors(0.15, 30, 1.5, 5)
+_PRESSURE = _priors(0.15, 30, 1.5, 0.25, 5)
 _UNKNOWN_BASELINE = Prior(100, 0.17, *BASELINE_MMHG)
-_HYPNOSIS = _priors(0.2, 35, 1.6, 3) | {"level": Prior(93, 0.05, 61, 100)}
+_HYPNOSIS = _priors(0.2, 35, 1.6, 0.4, 3) | {"level": Prior(93, 0.05, 61, 100)}
 
 
 @dataclass(frozen=True)
@@ -100,11 +106,11 @@ def fit_recording(recording: Recording, subject: Subject, pk: str, minutes: floa
             f"it has under {_LEAST_READINGS} believable pressure readings in the {(end_s - first_s) / 60:.0f} min "
             "after the first drug" + ("; try more --minutes" if end_s < recording.end_s else "")
         )
-    noise_mmhg = _PRESSURE_SD_PCT * baseline.median / 100
-    pressure = estimate(exposure, _readings(pressures), _PRESSURE | {"level": baseline}, noise_mmhg)
+    noise = Noise(_PRESSURE_SD_PCT * baseline.median / 100, above_sds=0.45, below_sds=4)
+    pressure = estimate(exposure, _readings(pressures), _PRESSURE | {"level": baseline}, noise)
     depths = _binned(doh)
     has_doh = len(_since(depths, 0).times_s) >= _LEAST_READINGS
-    hypnosis = estimate(exposure, _readings(depths), _HYPNOSIS, _DOH_SD) if has_doh else None
+    hypnosis = estimate(exposure, _readings(depths), _hypnosis_priors(doh), _DOH_NOISE) if has_doh else None
 
     bp = _rounded(pressure.values)
     depth = _rounded(
@@ -131,8 +137,15 @@ def _baseline(recording: Recording, subject: Subject) -> tuple[str, Prior]:
     if subject.baseline_map_mmhg is not None:
         return FROM_TABLE, Prior(subject.baseline_map_mmhg, 0)
     if (found_mmhg := find_baseline(recording)) is not None:
-        return BEFORE_DRUG, Prior(found_mmhg, 0)
+        return BEFORE_DRUG, Prior(found_mmhg, _MEASURED_LOG_SD, *BASELINE_MMHG)
     return ESTIMATED, _UNKNOWN_BASELINE
+
+
+def _hypnosis_priors(doh: Series) -> dict[str, Prior]:
+    typical, awake = _HYPNOSIS["level"], doh.values[doh.times_s <= 0]
+    if not len(awake) or np.median(awake) < AWAKE_DOH:
+        return _HYPNOSIS
+    return _HYPNOSIS | {"level": Prior(float(np.median(awake)), _MEASURED_LOG_SD, typical.low, typical.high)}
 
 
 def _part(series: Series, first_s: float, end_s: float) -> Series:

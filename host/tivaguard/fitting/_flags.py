@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tivaguard.fitting._estimate import Estimate
-from tivaguard.fitting._fit import ESTIMATED, Fit
+from tivaguard.fitting._fit import AWAKE_DOH, ESTIMATED, Fit
 from tivaguard.models._pk import pk_cautions
 from tivaguard.recordings._recording import Recording
 
@@ -16,7 +16,6 @@ _LEAST_FALL_PCT = 8
 _POOR_FIT_PCT = 10
 _SHORT_S = 900
 _GAP_S = 60
-_AWAKE_DOH = 70
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ def _of_dosing(fit: Fit, recording: Recording) -> list[Flag]:
         )
         flags.append(Flag("dosing gap", text, unknown_s > _GAP_S))
     first_doh = fit.doh.values[np.abs(fit.doh.times_s) <= 15]
-    if len(first_doh) and np.median(first_doh) < _AWAKE_DOH:
+    if len(first_doh) and np.median(first_doh) < AWAKE_DOH:
         text = f"DoH is {np.median(first_doh):.0f} at the first drug, so earlier drug may be missing"
         flags.append(Flag("not awake", text))
     if length_s < _SHORT_S:

@@ -113,7 +113,8 @@ def _spikes(line: Series, bad: _Mask) -> _Mask:
             # A jump across a hole in the record says nothing about speed.
             lasts_s = np.ptp(line.times_s[max(first - 1, 0) : after + 1])
             spikes[first:after] = starts and ends and lasts_s <= _TREND_S + 2.5 * spacing_s
-    return spikes & ~bad
+    # Twice as far needs no sharp edges, which a hole or a second flush may hide.
+    return np.asarray((spikes | (np.abs(away_mmhg) > 2 * jump_mmhg)) & ~bad)
 
 
 def _shoulders(line: Series, bad: _Mask) -> _Mask:
