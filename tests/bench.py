@@ -5,12 +5,12 @@ from types import SimpleNamespace
 from unittest import mock
 
 from support import small_bytes
+from tivaguard.board._log_reader import read_records
 from tivaguard_device.drivers._interface import Monitor, Pump
 from tivaguard_device.firmware import _firmware
 from tivaguard_device.firmware._storage import Storage
 from tivaguard_shared._config_schema import check_config
 from tivaguard_shared._link import MAX_REPLY_BYTES, FrameReader, frame
-from tivaguard_shared._log_records import read_records
 
 STEP_MS = 250
 

@@ -73,7 +73,7 @@ def test_the_float32_fixture_reaches_every_array(float32):
     predictor, guard = controller._predictor, controller._guard
     arrays = [
         *predictor._queue,
-        guard.headroom(predictor.state, controller._falsifier.scales).point,
+        guard.loads(predictor.state),
         guard._peak_ce_mg_l(predictor.state),
     ]
     for part in (predictor, predictor._sample, guard):

@@ -23,7 +23,7 @@ __all__ = ["Array", "all_finite", "column", "np", "unpack", "vector", "zeros"]
 Array = np.ndarray
 
 
-def vector(values: "list[float] | array.array[float]") -> Array:
+def vector(values: "list[float] | list[list[float]] | array.array[float]") -> Array:
     return np.array(values, dtype=FLOAT)
 
 
@@ -42,5 +42,5 @@ def unpack(raw: bytes, columns: int) -> Array:
 
 
 def all_finite(values: Array) -> bool:
-    """ulab's min and max skip a NaN; a sum does not."""
-    return math.isfinite(np.sum(values))
+    """ulab's min and max skip a NaN; a sum of squares does not. For one dimension."""
+    return math.isfinite(np.dot(values, values))

@@ -10,7 +10,10 @@ import sys
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
     from typing import Any, BinaryIO
+
+    Shelve = Callable[[int, bytes], Any]
 
 # These bound time and memory, whatever lengths a damaged file declares.
 MAX_DEPTH = 4
@@ -28,9 +31,12 @@ class CborError(ValueError):
     """The bytes are not one item of the subset."""
 
 
-def read_item(stream: "BinaryIO", size: int) -> "Any":
-    """Read the single item that fills the next `size` bytes of `stream`."""
-    reader = _Reader(stream, size)
+def read_item(stream: "BinaryIO", size: int, shelve: "Shelve | None" = None) -> "Any":
+    """Read the single item that fills the next `size` bytes of `stream`.
+
+    A byte string in an array is replaced by `shelve(its offset, it)`, so that no more than one is held at a time.
+    """
+    reader = _Reader(stream, size, shelve)
     item = reader.item(0)
     if reader.bytes_left:
         raise CborError("bytes follow the end of the data")
@@ -38,8 +44,8 @@ def read_item(stream: "BinaryIO", size: int) -> "Any":
 
 
 class _Reader:
-    def __init__(self, stream: "BinaryIO", size: int) -> None:
-        self._stream = stream
+    def __init__(self, stream: "BinaryIO", size: int, shelve: "Shelve | None") -> None:
+        self._stream, self._size, self._shelve = stream, size, shelve
         self._items_left = MAX_ITEMS
         self.bytes_left = size
 
@@ -61,8 +67,13 @@ class _Reader:
         if major == 3:
             return _text(self._take(argument))
         if major == 4:
-            return [self.item(depth + 1) for _ in range(argument)]
+            return [self._shelved(self.item(depth + 1)) for _ in range(argument)]
         return self._map(argument, depth + 1)
+
+    def _shelved(self, item: "Any") -> "Any":
+        if self._shelve and isinstance(item, bytes):
+            return self._shelve(self._size - self.bytes_left - len(item), item)
+        return item
 
     def _take(self, count: int) -> bytes:
         # Compare first: on a board, read() allocates all that it is asked for.

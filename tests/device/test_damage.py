@@ -147,7 +147,7 @@ def test_running_out_of_memory_is_a_refusal(sound, monkeypatch):
     def exhausted(raw, columns):
         raise MemoryError
 
-    monkeypatch.setattr("tivaguard_device._bundle.unpack", exhausted)
+    monkeypatch.setattr("tivaguard_device._bundle_reader.unpack", exhausted)
     assert "does not fit in memory" in refusal(sound)
 
 

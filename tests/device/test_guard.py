@@ -6,10 +6,14 @@ from scipy.linalg import expm
 
 from support import SMALL_MODELS, slopes_per_s, small_bundle
 from tivaguard_device.control._falsifier import GONE
-from tivaguard_device.control._guard import Guard, limit
+from tivaguard_device.control._guard import Guard, limit, worst_case_state
 
 ALL = np.ones(len(SMALL_MODELS))
 BOUNDS_MG_L = np.array([10, 10, 10, *(model.ce_limit_mg_l(40) for model in SMALL_MODELS)])
+
+
+def ceiling(guard, state, scales):
+    return guard.ceiling_mg_h(state, guard.loads(state), scales)
 
 
 def futures(hold_s):
@@ -30,14 +34,14 @@ def highest_safe_mg_h(maps, state, standing, share):
 
 @pytest.mark.parametrize(("sample_s", "pump_timeout_s"), [(5, 15), (1, 0), (30, 90)])
 def test_the_ceiling_is_safe_and_nearly_the_highest_safe_rate(sample_s, pump_timeout_s):
-    guard = Guard(small_bundle(limit_pct=40, sample_s=sample_s, pump_timeout_s=pump_timeout_s), False)
+    guard = Guard(small_bundle(limit_pct=40, sample_s=sample_s, pump_timeout_s=pump_timeout_s))
     maps = futures(sample_s + pump_timeout_s)
     rng = np.random.default_rng(0)
     binding = 0
     for _ in range(600):
         standing = [bool(bit) for bit in rng.permutation([1, *rng.integers(0, 2, 3)])]
         state = np.minimum(BOUNDS_MG_L, 10) * rng.uniform(0, 1, 7) * rng.uniform(0.5, 1)
-        ceiling_mg_h = guard.headroom(state, np.where(standing, 1, GONE)).ceiling_mg_h
+        ceiling_mg_h = ceiling(guard, state, np.where(standing, 1, GONE))
         assert ceiling_mg_h <= highest_safe_mg_h(maps, state, standing, 1)
         # The bound on Ce's rise is loose by design over a long hold, or when a tissue is fuller than plasma.
         if sample_s <= 5 and state[0] == state[:3].max():
@@ -49,20 +53,26 @@ def test_the_ceiling_is_safe_and_nearly_the_highest_safe_rate(sample_s, pump_tim
 def test_a_scale_acts_as_a_higher_limit():
     linear, tolerant = SMALL_MODELS[1], SMALL_MODELS[3]
     scaled, higher = (
-        Guard(small_bundle((linear, tolerant), limit_pct=pct, tolerance_pct=0.2), False) for pct in (30, 39)
+        Guard(small_bundle((linear, tolerant), limit_pct=pct, tolerance_pct=0.2)) for pct in (30, 39)
     )
-    for ce_mg_l in np.linspace(2.5, 2.9, 9):
-        state = np.array([3, 1, 0.2, ce_mg_l, 2])
-        assert scaled.headroom(state, np.array([1.3, 1])).gauge == pytest.approx(
-            higher.headroom(state, np.ones(2)).gauge, rel=0.003
-        )
+    states = [np.array([2.8, 1, 0.2, ce_mg_l, 2]) for ce_mg_l in np.linspace(2.3, 2.8, 9)]
+    expected_mg_h = [ceiling(higher, state, np.ones(2)) for state in states]
+    assert [ceiling(scaled, state, np.array([1.3, 1])) for state in states] == pytest.approx(
+        expected_mg_h, abs=100
+    )
+    assert expected_mg_h[0] > 3000 > expected_mg_h[-1] == 0
+
+
+def test_worst_case_feedback_gives_standing_models_the_largest_standing_share():
+    fed = worst_case_state(np.array([3, 2, 1, 1, 1, 9.0]), np.array([2, 4, 10.0]), np.array([1, 1, 1.2]))
+    assert fed.tolist() == [3, 2, 1, 1, 2, 9]
 
 
 def test_worst_case_feedback_never_allows_more():
-    per_model, worst_case = (Guard(small_bundle(limit_pct=40), flag) for flag in (False, True))
+    guard = Guard(small_bundle(limit_pct=40))
     states = np.minimum(BOUNDS_MG_L, 4) * np.random.default_rng(0).uniform(0, 1, (200, 7))
     gaps_mg_h = [
-        per_model.headroom(state, ALL).ceiling_mg_h - worst_case.headroom(state, ALL).ceiling_mg_h
+        ceiling(guard, state, ALL) - ceiling(guard, worst_case_state(state, guard.ce_limit_mg_l, ALL), ALL)
         for state in states
     ]
     assert min(gaps_mg_h) > -1e-6
@@ -74,7 +84,7 @@ def test_worst_case_feedback_never_allows_more():
 def test_a_state_that_is_not_finite_allows_nothing(index, value):
     state = np.zeros(7)
     state[index] = value
-    assert Guard(small_bundle(), False).headroom(state, ALL).ceiling_mg_h == 0
+    assert Guard(small_bundle()).ceiling_mg_h(state, np.zeros((4, 1)), ALL) == 0
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 from bench import Bench
 from support import SMALL_MODELS, slopes_per_s, small_bundle, small_bytes
+from tivaguard.board._log_reader import read_records
 from tivaguard.board._rerun import rerun_log
 from tivaguard_device.control import _predictor
 from tivaguard_device.firmware._checkpoint import SLOTS, Checkpoints, case_is_open
@@ -223,9 +224,7 @@ def test_a_log_cut_at_any_byte_and_carried_on_loses_only_the_torn_record():
     records = [_log_records.event_record({"event": "note", "n": n}) for n in range(3)]
     for cut in range(1, len(records[1])):
         raw = _log_records.HEADER + records[0] + records[1][:cut] + records[2]
-        found = [
-            content["n"] if kind == "event" else -content for kind, content in _log_records.read_records(raw)
-        ]
+        found = [content["n"] if kind == "event" else -content for kind, content in read_records(raw)]
         assert found == [0, -cut, 2]
 
 

@@ -246,7 +246,7 @@ class TestInspect:
         assert "floor" in capsys.readouterr().err
 
     def test_a_set_too_large_for_a_board_warns(self, tmp_path, capsys):
-        rows = "".join(f"m{index},schuttler,0.2,10,3,1.5\n" for index in range(100))
+        rows = "".join(f"m{index},schuttler,0.2,10,3,1.5\n" for index in range(200))
         (tmp_path / "m.csv").write_text("id,pk,bp_ke0_per_min,bp_delay_s,bp_ec50_mg_l,bp_hill\n" + rows)
         assert (
             main(["compile", *self.PATIENT, "--models", str(tmp_path / "m.csv"), "-o", str(tmp_path / "p")])

@@ -6,10 +6,11 @@ import pytest
 
 from bench import Bench
 from support import small_bytes
+from tivaguard.board._log_reader import read_records
 from tivaguard.cli._main import main
 from tivaguard_device import load_bundle
 from tivaguard_shared._link import frame
-from tivaguard_shared._log_records import HEADER, event_record, read_records, sample_record
+from tivaguard_shared._log_records import HEADER, event_record, sample_record
 
 
 def eventful_case(folder):

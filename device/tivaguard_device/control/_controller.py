@@ -1,22 +1,20 @@
 """One sample's path from readings to rate."""
 
-from tivaguard_device._arrays import unpack
+from tivaguard_device._arrays import Array, all_finite
 from tivaguard_device._bundle import Bundle
+from tivaguard_device.control._blend import Blend
 from tivaguard_device.control._decision import Decision
 from tivaguard_device.control._falsifier import Falsifier, PaperFalsifier
-from tivaguard_device.control._guard import UNKNOWN, Guard, Headroom, limit
+from tivaguard_device.control._guard import Guard, limit, worst_case_state
 from tivaguard_device.control._pid import Pid
 from tivaguard_device.control._predictor import Predictor
 from tivaguard_device.control._pressure import PressureWatch
-from tivaguard_device.control._projection import INNER_SCALE, blend_weight
 from tivaguard_device.control._readings import DELIVERED_MG, DOH, MAP_MMHG, REQUEST_MG_H, within
 from tivaguard_device.control._robust import RobustFalsifier
 from tivaguard_shared._bundle_schema import BASELINE_MMHG
 
 POLICIES = {"robust": RobustFalsifier, "paper": PaperFalsifier, "none": Falsifier}
 LIGHT_DOH = 60
-# When a limit lifts, the rate returns to the wanted one over this time.
-_EASE_S = 50
 _DOH_LOST_S = 15
 
 
@@ -46,15 +44,15 @@ class Controller:
             raise ValueError("map_timeout_s must be from 1 to 900")
         self._sample_s = bundle.settings["sample_s"]
         self._map_timeout_s = map_timeout_s
-        self._vertices = bundle._vertices if blend else None
         self._predictor = Predictor(bundle)
         self._falsifier = POLICIES[policy](bundle)
         self._pressure = PressureWatch(bundle.settings)
         self._pid = Pid(bundle)
-        self._guard = Guard(bundle, feedback == "worst-case")
+        self._guard = Guard(bundle)
+        self._blend = Blend(bundle, self._guard.hold) if blend else None
+        self._worst_case_feedback = feedback == "worst-case"
         self._wanted_mg_h = 0.0
         self._requested = False
-        self._withheld = 0.0
         self._doh_gap_s = 0.0
         self._map_gap_s = 0.0
 
@@ -86,15 +84,14 @@ class Controller:
         self._predictor.advance(dose_mg)
         self._falsify(decision, drop_pct, stimulus)
         self._want(decision, dose_mg, doh, request_mg_h)
-        headroom = self._guard.headroom(self._predictor.state, self._falsifier.scales)
-        decision.safe_max_mg_h = 0.0 if self._pressure.low else headroom.ceiling_mg_h
-        decision.blend = self._project(headroom)
+        state, scales = self._guarded_state(), self._falsifier.scales
+        loads = self._guard.loads(state)
+        if self._blend:
+            self._blend.weigh(decision, state, loads, scales)
+        decision.safe_max_mg_h = 0.0 if self._pressure.low else self._guard.ceiling_mg_h(state, loads, scales)
         # Drug pushes the state outward through every face, so the paper's safety-preserving input is 0.
         decision.rate_mg_h = limit((1 - decision.blend) * decision.wanted_mg_h, decision.safe_max_mg_h)
-        self._withheld = (
-            1 - decision.rate_mg_h / decision.wanted_mg_h if decision.wanted_mg_h else decision.blend
-        )
-        self._raise_alarms(decision, doh, drop_pct, headroom)
+        self._raise_alarms(decision, doh, drop_pct)
         return decision
 
     def _set_baseline(self, bundle: Bundle, baseline_map_mmhg: float) -> None:
@@ -107,8 +104,8 @@ class Controller:
     def _reconfigure(self, bundle: Bundle) -> None:
         """Take the limits and tuning of a bundle that has the same patient and models."""
         self._set_baseline(bundle, self._baseline_mmhg)
-        self._guard = Guard(bundle, self._guard.worst_case_feedback)
-        self._vertices = self._vertices and bundle._vertices
+        self._guard = Guard(bundle)
+        self._blend = self._blend and Blend(bundle, self._guard.hold)
         self._falsifier.configure(bundle)
         self._pressure.configure(bundle.settings)
         self._pid.configure(bundle)
@@ -140,25 +137,17 @@ class Controller:
             decision.alarms.append("bad-request")
         self._wanted_mg_h = decision.wanted_mg_h = limit(wanted_mg_h or 0.0, self._guard.rate_max_mg_h)
 
-    def _project(self, headroom: Headroom) -> float:
-        if self._vertices is None:
-            return 0.0
-        easing = max(0.0, self._withheld - self._sample_s / _EASE_S)
-        if headroom.gauge <= INNER_SCALE:
-            return easing
-        if headroom.gauge >= 1 - 1e-5:
-            return 1.0
-        vertices, facets = unpack(self._vertices[headroom.model], 4), self._guard.facets(headroom.model)
-        return max(easing, blend_weight(vertices, facets, headroom.point, headroom.gauge))
+    def _guarded_state(self) -> Array:
+        if self._worst_case_feedback:
+            return worst_case_state(self._predictor.state, self._guard.ce_limit_mg_l, self._falsifier.scales)
+        return self._predictor.state
 
-    def _raise_alarms(
-        self, decision: Decision, doh: float | None, drop_pct: float | None, headroom: Headroom
-    ) -> None:
+    def _raise_alarms(self, decision: Decision, doh: float | None, drop_pct: float | None) -> None:
         self._doh_gap_s = self._doh_gap_s + self._sample_s if doh is None else 0
         self._map_gap_s = self._map_gap_s + self._sample_s if drop_pct is None else 0
         held_back = decision.rate_mg_h < decision.wanted_mg_h or decision.safe_max_mg_h == 0
         for name, active in (
-            ("bad-state", headroom.gauge == UNKNOWN),
+            ("bad-state", not (all_finite(self._predictor.state) and all_finite(self._falsifier.scales))),
             ("pressure-low", self._pressure.low),
             ("too-light", held_back and self._pid.doh > LIGHT_DOH),
             ("no-model-fits", self._falsifier.exhausted),

@@ -15,7 +15,7 @@ class Transition:
     """The exact change of the state over one stretch of time, with a dose spread evenly over it."""
 
     def __init__(self, raw: bytes) -> None:
-        table = unpack(raw, 5)
+        table = self._table = unpack(raw, 5)
         self._from_pk = table[:, :3]
         self.from_self = table[:, 3]
         self.from_mg = table[:, 4]
@@ -23,6 +23,13 @@ class Transition:
     def increment(self, state: Array, dose_mg: float) -> Array:
         change: Array = np.dot(self._from_pk, state[:3]) + self.from_self * state + self.from_mg * dose_mg
         return change
+
+    def of_model(self, model: int) -> Array:
+        """The matrix that takes (Cp, C2, C3, this model's Ce, mg) to the first four, afterwards."""
+        rows = [self._table[row].tolist() for row in (0, 1, 2, 3 + model)]
+        for index, row in enumerate(rows):
+            row[index] += 1
+        return vector(rows)
 
 
 class Predictor:

@@ -1,70 +1,72 @@
-"""The paper's blend: ease the rate off as the state crosses from an inner set to the kernel's boundary.
+"""The nearest point of a polytope, by Wolfe's method over its stored vertices, with no LP."""
 
-The nearest point of the inner set comes from Wolfe's method over the stored vertices, with no LP.
-The blend only smooths the approach. The guard runs after it and does not depend on it.
-"""
+from tivaguard_device._arrays import Array, column, np, vector
 
-from tivaguard_device._arrays import Array, np, vector
-
-INNER_SCALE = 0.985
-MAX_SUPPORT_STEPS = 16
 # Stop when no vertex can bring the point closer by more than this.
 _TOLERANCE_MG_L = 1e-4
 
 
-def blend_weight(vertices: Array, facets: Array, point: Array, gauge: float) -> float:
-    """Kaynama's zeta for a point between the inner set, where it is 0, and the boundary, where it is 1."""
-    inner = point / INNER_SCALE
-    outward = (inner - nearest_point(vertices, inner, point / gauge)) * INNER_SCALE
-    # The boundary lies 1 / speed lengths of `outward` further on, and the inner set one length back.
-    speed = float(np.max(np.dot(facets, outward) / (1.0 - np.dot(facets, point))))
-    return speed / (1.0 + speed) if speed > 0 else 0.0
+class Search:
+    """Wolfe's method in the hull of `vertices`. Its point is always a mix, by `_weights`, of the `_corral`."""
 
+    def __init__(self, vertices: Array) -> None:
+        self._vertices = vertices
+        self._corral: list[list[float]] = []
+        self._weights = [1.0]
 
-def nearest_point(vertices: Array, target: Array, start: Array) -> Array:
-    """The point of the vertices' hull nearest `target`, searched from `start`, a point of that hull."""
-    corral = [start - target]
-    weights = [1.0]
-    gap = corral[0]
-    for _ in range(MAX_SUPPORT_STEPS):
-        support = vertices[int(np.argmin(np.dot(vertices, gap)))] - target
+    def gap(self, target: Array, start: Array, steps: int) -> Array:
+        """From `target` to the nearest point found so far, which is no further than `start`, a point of the hull."""
+        self._corral = self._corral or [start.tolist()]
+        for _ in range(steps):
+            best, gap = _affine_minimum(self._corral, target)
+            if min(best) < 0:
+                self._drop_a_point(best)
+                continue
+            self._weights = best
+            if not self._add_a_vertex(target, gap):
+                break
+        gap, direct = np.dot(vector(self._weights), vector(self._corral)) - target, start - target
+        shorter: Array = gap if np.dot(gap, gap) < np.dot(direct, direct) else direct
+        return shorter
+
+    def _add_a_vertex(self, target: Array, gap: Array) -> bool:
+        """The support step: take in the vertex furthest toward the target, unless it would not help."""
+        support = self._vertices[int(np.argmin(np.dot(self._vertices, gap)))]
         squared = np.dot(gap, gap)
-        if len(corral) > 4 or squared - np.dot(gap, support) <= _TOLERANCE_MG_L * squared**0.5:
-            break
-        corral, weights, gap = _settle(corral + [support], weights + [0.0])
-    nearest: Array = target + gap
-    return nearest
+        gain = squared - np.dot(gap, support - target)
+        # In float32 a vertex that is already in can seem to help.
+        if (
+            gain <= _TOLERANCE_MG_L * squared**0.5
+            or len(self._corral) > 4
+            or support.tolist() in self._corral
+        ):
+            return False
+        self._corral.append(support.tolist())
+        self._weights.append(0.0)
+        return True
+
+    def _drop_a_point(self, best: list[float]) -> None:
+        """Move toward the affine minimum until a weight reaches zero."""
+        pairs = list(zip(self._weights, best))
+        share, leaving = min((now / (now - then), i) for i, (now, then) in enumerate(pairs) if then < 0)
+        self._weights = [max(0.0, now + share * (then - now)) for now, then in pairs]
+        del self._weights[leaving], self._corral[leaving]
 
 
-def _settle(corral: list[Array], weights: list[float]) -> tuple[list[Array], list[float], Array]:
-    """Wolfe's minor cycle: drop points until the affine minimum lies among those left."""
-    while True:
-        best, gap = _affine_minimum(corral)
-        exits = [(now / (now - then), i) for i, (now, then) in enumerate(zip(weights, best)) if then < 0]
-        if not exits:
-            return corral, best, gap
-        share, leaving = min(exits)
-        weights = [max(0.0, now + share * (then - now)) for now, then in zip(weights, best)]
-        del weights[leaving], corral[leaving]
+def _affine_minimum(points: list[list[float]], target: Array) -> tuple[list[float], Array]:
+    """The weights of the affine mix of the points that is nearest the target, and the gap to it.
 
-
-def _affine_minimum(points: list[Array]) -> tuple[list[float], Array]:
-    """The shortest affine mix of the points, and its weights.
-
-    Gram-Schmidt, because the normal equations lose too many of float32's digits.
+    Gram-Schmidt, because the normal equations lose too many of float32's digits. Beside each row's four
+    coordinates ride its weights on the points after the first.
     """
-    gap = points[0]
-    unit = [1.0] + [0.0] * (len(points) - 1)
-    weights = vector(unit)
-    basis: list[tuple[Array, Array, float]] = []
+    spare = [0.0] * (len(points) - 1)
+    rows = vector([point + spare for point in points])
+    rows = rows - rows[0]
+    rows[0, :4] = vector(points[0]) - target
     for index in range(1, len(points)):
-        edge = points[index] - points[0]
-        mix = vector([-1.0] + [float(other == index) for other in range(1, len(points))])
-        for axis, axis_mix, squared in basis:
-            along = np.dot(edge, axis) / squared
-            edge, mix = edge - axis * along, mix - axis_mix * along
-        squared = np.dot(edge, edge) + 1e-20
-        basis.append((edge, mix, squared))
-        along = np.dot(gap, edge) / squared
-        gap, weights = gap - edge * along, weights - mix * along
-    return weights.tolist(), gap
+        rows[index, 3 + index] = 1.0
+        edge = rows[index]
+        along = np.dot(rows[:, :4], edge[:4])
+        rows = rows - column(along / (along[index] + 1e-20)) * edge
+    weights = rows[0].tolist()[4:]
+    return [1 - sum(weights)] + weights, rows[0, :4]

@@ -9,7 +9,6 @@ import machine
 import micropython
 
 from tivaguard_device.firmware._storage import DATA_FOLDER, Storage
-from tivaguard_shared._config_schema import check_config, possible_wiring
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -154,13 +153,20 @@ def run(folder: str) -> None:
             micropython.kbd_intr(3)
             return
         values = _read_json(Storage(folder))
-        config = check_config(values)
+        config = _checked(values)
         if _BOARDS.get(sys.platform, config["board"]) != config["board"]:
             raise ValueError(f"board is {config['board']}, but this is not one")
         stage = "the firmware"
         _loop(Board(config, storage), config, folder)
     except Exception as error:
         _complain(f"tivaguard is not running: {stage}: {str(error) or repr(error)}", values)
+
+
+def _checked(values: "Any") -> "dict[str, Any]":
+    # Imported here, so that it can be freed afterwards.
+    from tivaguard_shared._config_schema import check_config
+
+    return check_config(values)
 
 
 def _read_json(storage: Storage) -> "Any":
@@ -202,10 +208,12 @@ def _complain(message: str, values: "Any") -> None:
 
 def _alarm_outputs(values: "Any") -> "list[Any]":
     """The buzzer and LED, as far as a bad config can be believed: driving the wrong pin could short it."""
+    from tivaguard_shared._config_schema import possible_wiring
+
     pins: list[Any] = ["LED"]
     if isinstance(values, dict):
         board = _BOARDS.get(sys.platform, "pico")
-        wiring = check_config({"board": board})
+        wiring = _checked({"board": board})
         wiring.update({key: values[key] for key in values if key in wiring and key.endswith("_pin")})
         used = [wiring[key] for key in wiring if key.endswith("_pin")]
         for key in ("buzzer_pin", "led_pin"):

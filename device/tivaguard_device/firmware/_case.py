@@ -70,7 +70,10 @@ class Case:
 def identity(bundle: Bundle) -> str:
     """Equal for two bundles exactly when a state, and what was learnt of the models, carry over between them."""
     digest = hashlib.sha256(bundle._dynamics["sample"] + bundle._dynamics["hold"])
-    columns = [bundle._models[key] for key in sorted(bundle._models) if key != "ce_limit_mg_l"]
-    for part in [sorted(bundle.patient.items()), bundle.settings["drug_mg_ml"], bundle.model_ids] + columns:
-        digest.update(repr(part).encode())
+    for key in sorted(bundle._models):
+        if key != "ce_limit_mg_l":
+            digest.update(bundle._models[key])
+    digest.update(
+        repr([sorted(bundle.patient.items()), bundle.settings["drug_mg_ml"], bundle.model_ids]).encode()
+    )
     return binascii.hexlify(digest.digest()[:8]).decode()

@@ -90,6 +90,7 @@ class Cases:
         except OSError:
             session.case.load(old)
             raise
+        bundle._source.place = self._storage.path(SWAPPED)
         self.bundle = bundle
         session.record("load", sha256=sha256, limit_pct=bundle.settings["limit_pct"])
 

@@ -3,6 +3,7 @@
 from tivaguard_device.drivers._interface import Pump
 from tivaguard_device.firmware._cases import TIMEOUT_SPARE_S, Cases, check_timing
 from tivaguard_device.firmware._console import Console
+from tivaguard_device.firmware._memory import tidy
 from tivaguard_device.firmware._signals import make_signals
 from tivaguard_device.firmware._supervisor import Supervisor
 
@@ -81,6 +82,7 @@ class Firmware:
         self._in_cycle = False
         self._board.feed_watchdog()
         self._console.end_cycle()
+        tidy()
 
     def _watch_button(self) -> None:
         self._console.operator.button_down = self._board.stop_pressed()

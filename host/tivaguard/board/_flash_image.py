@@ -54,8 +54,8 @@ def _bytecode() -> dict[str, bytes]:
 
 
 def _compile(source: Path, target: Path) -> bytes:
-    # The name is kept in the board's memory for tracebacks, so it is the short one.
-    words = ("-s", source.name, "-o", str(target), str(source))
+    # The name and line numbers would be kept in the board's memory for tracebacks.
+    words = ("-O3", "-s", source.name, "-o", str(target), str(source))
     try:
         compiler = mpy_cross.run(*words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     except OSError as error:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tivaguard._errors import InputError
+from tivaguard.board._log_reader import read_records
 from tivaguard_device import Bundle, BundleError, Decision, load_bundle
 from tivaguard_device.firmware._case import Case
-from tivaguard_shared._log_records import read_records
 
 # A board computes in float32 and this in float64. The guard's ceiling is a small difference of large numbers.
 TOLERANCE_SHARE = 0.01

@@ -51,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _models(bundle: Bundle, loss_pct: list[float]) -> list[dict[str, Any]]:
-    columns: dict[str, list[Any]] = {"id": bundle.model_ids, **bundle._models, "loss_pct": loss_pct}
+    columns: dict[str, Any] = {"id": bundle.model_ids, **bundle._models, "loss_pct": loss_pct}
     columns |= {"steady_mg_l": steady_mg_l(bundle), "steady_rate_mg_h": steady_rates_mg_h(bundle)}
     columns["H"] = [stored(raw).tolist() for raw in bundle._facets]
     columns["h"] = [[1.0] * len(rows) for rows in columns["H"]]

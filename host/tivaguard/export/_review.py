@@ -8,7 +8,8 @@ from tivaguard_device import Bundle
 _ANESTHETIC_MG_L = 2.0
 # A Pico's free heap after boot. A board with a radio has about half.
 PICO_HEAP_BYTES = 241_000
-_FIRMWARE_BYTES = 55_000
+# Fitted to tools/benchmark_board.py.
+_FIRMWARE_BYTES = 86_000
 
 
 def steady_mg_l(bundle: Bundle) -> list[float]:
@@ -23,9 +24,9 @@ def steady_rates_mg_h(bundle: Bundle) -> list[float]:
 
 def heap_bytes(bundle: Bundle) -> int:
     """An estimate of the heap that the firmware needs on a 32-bit board."""
-    tables = sum(map(len, bundle._facets + bundle._vertices))
-    stacked = len(bundle._facets) * max(map(len, bundle._facets))
-    return _FIRMWARE_BYTES + tables + 2 * stacked + 200 * len(bundle.model_ids)
+    tables = 3 * max(bundle._vertices.sizes)
+    stacked = len(bundle._facets) * max(bundle._facets.sizes)
+    return int(_FIRMWARE_BYTES + tables + 2 * stacked + 300 * len(bundle.model_ids))
 
 
 def cautions(bundle: Bundle) -> list[str]:

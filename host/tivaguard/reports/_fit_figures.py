@@ -61,6 +61,6 @@ def _trace(axes: Axes, series: Series, label: str) -> None:
     step = -(-len(series.times_s) // _MOST_POINTS)
     times_s, values = series.times_s[::step], series.values[::step]
     apart_s = np.diff(times_s)
-    breaks = np.flatnonzero(apart_s > 3 * np.median(apart_s)) + 1 if len(apart_s) else []
+    breaks = np.flatnonzero(apart_s > 3 * (np.median(apart_s) if len(apart_s) else 0)) + 1
     minutes, values = np.insert(times_s / 60, breaks, np.nan), np.insert(values, breaks, np.nan)
     axes.plot(minutes, values, color=GREY, linewidth=0.7, label=label)

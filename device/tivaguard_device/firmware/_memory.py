@@ -1,0 +1,20 @@
+"""Frees a board's memory between cycles, so that no collection lands inside one."""
+
+import gc
+import sys
+
+# Needed only at boot and for a new bundle, and imported again then.
+_SELDOM_USED = (
+    ("tivaguard_device", "_bundle_reader"),
+    ("tivaguard_shared", "_bundle_schema"),
+    ("tivaguard_shared", "_cbor"),
+    ("tivaguard_shared", "_config_schema"),
+)
+
+
+def tidy() -> None:
+    if sys.implementation.name == "micropython":
+        for package, module in _SELDOM_USED:
+            if sys.modules.pop(package + "." + module, None):
+                delattr(sys.modules[package], module)
+        gc.collect()
