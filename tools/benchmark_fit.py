@@ -31,7 +31,7 @@ def main() -> None:
         folder = Path(name)
         words = [*save(cohort, folder), "--subjects", folder / "subjects.csv", "-o", folder / "models.csv"]
         started = time.perf_counter()
-        command = [sys.executable, "-m", "tivaguard", "fit", *words]
+        command = [sys.executable, "-m", "tivaguard", "fit", *map(str, words)]
         warnings = subprocess.run(command, check=True, capture_output=True, text=True).stderr
         print(f"{(time.perf_counter() - started) / len(cohort):.2f} s a recording, with the report")
         fitted = load_patients(folder / "models.csv")

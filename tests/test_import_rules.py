@@ -1,0 +1,81 @@
+"""What each package may import (docs/design.md). The test interpreter has modules that a stock board lacks."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from support import small_bytes
+from tivaguard.interpreter._process import Interpreter, board_sources
+
+ROOT = Path(__file__).parents[1]
+STOCK = {"array", "binascii", "gc", "hashlib", "io", "json", "math", "os", "struct", "sys"}
+HARDWARE = {"machine", "micropython", "select", "time"}
+SOURCES = board_sources()
+
+
+def imports(node):
+    """The modules imported at run time."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield node.module
+    typing_only = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+    for child in node.orelse if typing_only else ast.iter_child_nodes(node):
+        yield from imports(child)
+
+
+def forbidden(name, source):
+    allowed = STOCK | {"tivaguard_shared"}
+    if name.startswith("tivaguard_device/"):
+        allowed |= {"tivaguard_device"}
+    allowed |= {"_arrays.py": {"ulab", "numpy"}, "_board.py": HARDWARE}.get(Path(name).name, set())
+    tree = ast.parse(source)
+    found = {module for module in imports(tree) if module.split(".")[0] not in allowed}
+    if "/control/" in name:
+        outside = ("tivaguard_device.firmware", "tivaguard_device.drivers")
+        found |= {
+            module for module in imports(tree) if module in STOCK - {"math"} or module.startswith(outside)
+        }
+        found |= {"open", "print"} & {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    return found
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_board_code_imports_only_what_it_may_and_compiles_to_bytecode(name, tmp_path):
+    assert forbidden(name, SOURCES[name].read_text()) == set()
+    subprocess.run([sys.executable, "-m", "mpy_cross", "-o", tmp_path / "x.mpy", SOURCES[name]], check=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [
+        ("tivaguard_shared/_x.py", "from tivaguard_device import Controller"),
+        ("tivaguard_device/firmware/_x.py", "def f():\n import functools"),
+        ("tivaguard_device/drivers/_x.py", "import machine"),
+        ("tivaguard_device/control/_x.py", "import os"),
+        ("tivaguard_device/control/_x.py", "open('x')"),
+        ("tivaguard_device/_x.py", "import tivaguard"),
+    ],
+)
+def test_the_rules_catch_a_breach(name, line):
+    assert forbidden(name, line)
+
+
+def test_the_host_does_not_lean_on_tools_or_tests():
+    local = {path.stem for folder in ("tools", "tests") for path in (ROOT / folder).iterdir()}
+    for path in (ROOT / "host").rglob("*.py"):
+        assert not local & set(imports(ast.parse(path.read_text()))), path
+
+
+def test_the_script_for_real_boards_runs_on_micropython():
+    with Interpreter() as board:
+        board.write("/patient.cbor", small_bytes(limit_pct=40))
+        board.write("/lib/measure_board.py", (ROOT / "tools/measure_board.py").read_bytes())
+        lines = board.run(
+            "import measure_board as m\nm.SAMPLES = 40\nm.measure('/patient.cbor')"
+        ).splitlines()
+    assert "4 models, 40 steps" in lines[0]
+    assert ", 0 with the blend" not in lines[0]
