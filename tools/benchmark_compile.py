@@ -1,5 +1,6 @@
 """Time the whole `tivaguard compile` command beside the `polytope` package's backward recursion."""
 
+import argparse
 import csv
 import logging
 import os
@@ -25,7 +26,6 @@ from tivaguard.models._pk import population_pk
 from tivaguard.models._sets import BUILT_IN_TABLE
 
 PATIENT, SETTINGS = Patient(60, 70, 170, "f"), Settings()
-STEPS = 30
 PEER_MODELS = (0, 2, 4, 7, 14)
 
 
@@ -38,7 +38,7 @@ def seconds(work: Callable[[], object], repeats: int) -> float:
     return statistics.median(once() for _ in range(repeats))
 
 
-def peer_recursion(index: int) -> None:
+def peer_recursion(index: int, steps: int) -> None:
     """K <- X and {x : some allowed u has Ax + Bu in K}, by Fourier-Motzkin elimination."""
     model, pk = load_models().models[index], population_pk("schuttler", PATIENT)
     flow = np.zeros((5, 5))
@@ -49,7 +49,7 @@ def peer_recursion(index: int) -> None:
         [[0, top] for top in (*tops, SETTINGS.rate_max_ml_h * SETTINGS.drug_mg_ml / 60)]
     )
     kernel = polytope.box2poly([[0, top] for top in tops])
-    for _ in range(STEPS):
+    for _ in range(steps):
         lifted = polytope.Polytope(np.vstack([kernel.A @ step, allowed.A]), np.append(kernel.b, allowed.b))
         kernel = polytope.reduce(lifted.project([1, 2, 3, 4], solver="fm"))
 
@@ -73,14 +73,19 @@ def compile_command(folder: Path, count: int) -> Callable[[], object]:
 
 
 if __name__ == "__main__":
-    peer_s = [seconds(partial(peer_recursion, index), 1) for index in PEER_MODELS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", type=int, nargs="+", default=[1, 30, 100, 300], help="sizes of the set")
+    parser.add_argument("--steps", type=int, default=30, help="of the peer's recursion")
+    parser.add_argument("--repeats", type=int, default=5, help="of each compile")
+    given = parser.parse_args()
+    peer_s = [seconds(partial(peer_recursion, index, given.steps), 1) for index in PEER_MODELS]
     typical_s = statistics.median(peer_s)
     print(
-        f"polytope, {STEPS} steps for one model: {typical_s:.2f} s ({min(peer_s):.2f} to {max(peer_s):.2f})"
+        f"polytope, {given.steps} steps for one model: {typical_s:.2f} s ({min(peer_s):.2f} to {max(peer_s):.2f})"
     )
     with tempfile.TemporaryDirectory() as scratch:
-        for count in (1, 30, 100, 300):
-            ours_s = seconds(compile_command(Path(scratch), count), 5)
+        for count in given.models:
+            ours_s = seconds(compile_command(Path(scratch), count), given.repeats)
             print(
                 f"compile, {count:3} models: {ours_s:.2f} s, {typical_s * count / ours_s:.0f} times as fast a model"
             )

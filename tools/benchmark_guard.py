@@ -4,6 +4,7 @@ The problem is the highest rate that satisfies every half-space of 30 models. Th
 the guard's time includes forming it from the state.
 """
 
+import argparse
 import os
 import statistics
 import sys
@@ -49,6 +50,9 @@ def timed(solve: Callable[[int], float], count: int) -> tuple[_Array, float]:
 
 
 def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samples", type=int, default=720, help="states to solve for, 5 s apart")
+    samples = parser.parse_args().samples
     bundle = load_bundle(compile_bundle(Patient(60, 70, 170, "f"), load_models(), Settings(limit_pct=40)))
     controller, rng = Controller(bundle, 100, policy="none"), np.random.default_rng(0)
     guard, scales, top_mg_h = (
@@ -57,7 +61,7 @@ def main() -> int:
         controller._guard.rate_max_mg_h,
     )
     states, rate_mg_h = [], 0.0
-    for _ in range(720):
+    for _ in range(samples):
         rate_mg_h = controller.step(
             rate_mg_h / 720, 50, None, request_mg_h=rng.uniform(-3000, 3000)
         ).rate_mg_h

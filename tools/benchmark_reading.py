@@ -1,5 +1,6 @@
 """Time and memory to read a recording at 1 s, beside pandas, which only parses it."""
 
+import argparse
 import datetime
 import tempfile
 import time
@@ -17,8 +18,8 @@ from tivaguard.recordings._read import read_recording
 pandas = import_module("pandas")
 
 
-def write(path: Path, hours: int, dated: bool) -> None:
-    count, random = hours * 3600, np.random.default_rng(0)
+def write(path: Path, hours: float, dated: bool) -> None:
+    count, random = round(hours * 3600), np.random.default_rng(0)
     seconds = np.arange(count)
     columns = {
         "time_s": pandas.date_range(datetime.datetime(2024, 3, 1, 8), periods=count, freq="s")
@@ -47,6 +48,9 @@ def cost(work: Callable[[], object], *, memory: bool) -> str:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--hours", type=float, nargs="+", default=[6, 24], help="lengths of the recording")
+    sizes = parser.parse_args().hours
     print("| File | Hours | tivaguard | pandas |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for name in ("seconds.csv", "dates.csv", "seconds.xlsx"):
@@ -55,12 +59,12 @@ def main() -> None:
                 partial(read_recording, path, Layout()),
                 partial(pandas.read_csv if is_text else pandas.read_excel, path),
             )
-            for hours in (1, 6, 24):
+            for run, hours in enumerate((0.1, *sizes)):
                 write(path, hours, name == "dates.csv")
                 costs = [cost(work, memory=is_text) for work in works]
                 # The first size only pays for imports.
-                if hours > 1:
-                    print(f"| {name} | {hours} | {' | '.join(costs)} |", flush=True)
+                if run:
+                    print(f"| {name} | {hours:g} | {' | '.join(costs)} |", flush=True)
 
 
 if __name__ == "__main__":

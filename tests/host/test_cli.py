@@ -2,6 +2,7 @@ import csv
 import json
 import re
 from html.parser import HTMLParser
+from pathlib import Path
 
 import cbor2
 import pytest
@@ -19,11 +20,39 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("command", _COMMANDS)
-def test_every_command_has_help(command, capsys):
-    with pytest.raises(SystemExit) as stop:
-        main([command, "--help"])
-    assert stop.value.code == 0
-    assert f"usage: tivaguard {command}" in capsys.readouterr().out
+def test_every_command_has_help_that_fits_a_narrow_terminal(command, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    texts = set()
+    for words in ([command, "--help"], ["help", command]):
+        with pytest.raises(SystemExit) as stop:
+            main(words)
+        assert stop.value.code == 0
+        texts.add(capsys.readouterr().out)
+    (text,) = texts
+    assert f"usage: tivaguard {command}" in text
+    prose = [line for line in text.splitlines() if not line.startswith("  ")]
+    assert max(map(len, prose)) <= 80
+    assert not re.search(r"\w-\n", text)
+
+
+def test_a_baseline_that_does_nothing_is_pointed_out(capsys):
+    words = ["compile", *PATIENT, "--models", "oldest-10", "--baseline", "100", "--out", "p.cbor"]
+    assert (main([*words, "--floor", "50"]), capsys.readouterr().err) == (0, "")
+    assert main(words) == 0
+    assert "no effect without --floor" in capsys.readouterr().err
+
+
+def test_fit_expands_a_pattern_that_the_shell_did_not(tmp_path):
+    folder = Path(__file__).parents[2] / "kernels/recordings"
+    words = [str(folder / "synthetic-0[13].csv"), "--subjects", str(folder / "subjects.csv"), "--jobs", "1"]
+    assert main(["fit", *words, "-o", "m.csv"]) == 0
+    rows = csv.DictReader((tmp_path / "m.csv").read_text().splitlines())
+    assert [row["id"] for row in rows] == ["synthetic-01", "synthetic-03"]
+    # A report must tell such ids apart.
+    assert main(["simulate", "--patients", "m.csv", "--models", "m.csv", "--minutes", "1", "--out", "o"]) == 0
+    assert all(
+        f"syn\N{HORIZONTAL ELLIPSIS}ic-0{n}" in (tmp_path / "o/report.html").read_text("utf-8") for n in "13"
+    )
 
 
 def test_flags_override_the_case_file(tmp_path):
@@ -48,7 +77,12 @@ def test_flags_override_the_case_file(tmp_path):
         (["compile", *PATIENT, "--models", "adults30", "-o", "p.cbor"], "adults-30"),
         (["compile", *PATIENT, "-o", "."], "not a file"),
         (["compile", "absent.toml", "-o", "p.cbor"], "absent.toml"),
-        ([*SHORT, "--id", "p99", "--out", "o"], "p99"),
+        (["compile", *PATIENT, "--limt", "40", "-o", "p.cbor"], "--limit?) (see `tivaguard compile --help`)"),
+        (["inspect", "absent.cbor"], "cannot read absent.cbor: No such file"),
+        (["trial", "--patients", "adults-30", "--out", "o"], "--population"),
+        (["fit", ".", "--subjects", "subjects.csv", "-o", "m.csv"], "is a folder"),
+        ([*SHORT, "--id", "p99", "--out", "o"], "'p99'; give one of p01, p02, ..., p10"),
+        ([*SHORT, "--id", "p01", "p02", "--out", "o"], "unexpected 'p02'"),
         ([*SHORT, "--id", "\x1b[2J", "--out", "o"], "x1b"),
         ([*SHORT, "--minutes", "1e9", "--out", "o"], "minutes"),
         ([*SHORT, "--minutes", "1440", "--sample", "1", "--patients", "adults-30", "--out", "o"], "samples"),

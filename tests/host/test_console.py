@@ -102,7 +102,7 @@ async def test_a_case_from_confirmation_to_its_end(tmp_path):
         await desk.fill("y", "", *desk.syringe)
         assert {request["do"] for request in desk.sent} == {"status"}
         await desk.fill("y", "20", *desk.syringe[1:])
-        await desk.until("Not done: this board is set up for a drug_mg_ml of 10")
+        await desk.until("Not done: this board is set up for a concentration (mg/mL) of 10")
         await desk.fill(*desk.syringe)
         await desk.until("Press g")
         await desk.keys("g", "enter")

@@ -18,7 +18,11 @@ PATIENT_ID = "p05"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--out", type=path, default="tivaguard-demo", metavar="DIR", help="default %(default)s"
+        "--out",
+        type=path,
+        default="tivaguard-demo",
+        metavar="DIR",
+        help="folder for the results (default %(default)s)",
     )
     parser.add_argument(
         "--runtime",

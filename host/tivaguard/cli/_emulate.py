@@ -34,7 +34,7 @@ _MAX_SHOWN = 20
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--patients", required=True, metavar="SET", help="a table, adults-30 or oldest-10")
+    add("--patients", required=True, metavar="SET", help="a CSV or xlsx file, adults-30 or oldest-10")
     add("--id", required=True, action="append", help="which patient")
     how = parser.add_mutually_exclusive_group(required=True).add_argument
     how("--out", type=path, metavar="DIR", help="run unattended, and write the results here")
@@ -42,8 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     how(
         "--listen", type=number, metavar="PORT", help="offer its link at socket://127.0.0.1:PORT; 0 picks one"
     )
-    add("--minutes", type=number, metavar="N", help="length of an unattended case (default 30)")
-    add("--speed", type=number, metavar="N", help="times real time, with --console or --listen (default 1)")
+    add("--minutes", type=number, metavar="N", help=f"length with --out, up to {MAX_MINUTES} (default 30)")
+    add("--speed", type=number, metavar="N", help="0.5 to 200 times real time, without --out (default 1)")
     kinds = f"seconds count from the start of control; may be repeated. KIND: {', '.join(KINDS)}"
     add("--fault", action="append", default=[], metavar="KIND@SECONDS[+DURATION]", help=kinds)
     add("--policy", choices=POLICIES, help="how measured pressure rules models out (default robust)")

@@ -8,6 +8,7 @@ A recording that cannot be fitted is reported and left out. The exit status is 2
 """
 
 import argparse
+import glob
 import os
 from pathlib import Path
 
@@ -56,10 +57,11 @@ def run(arguments: argparse.Namespace) -> int:
     report_path = arguments.report or arguments.out.with_suffix(".html")
     if os.path.realpath(report_path) == os.path.realpath(arguments.out):
         raise InputError(f"the model set and the report cannot both be {report_path}; give another --report")
-    matched = match_subjects(_recordings(arguments), Subjects(arguments.subjects))
+    recordings = _recordings(arguments)
+    matched = match_subjects(recordings, Subjects(arguments.subjects))
     cases = [case for case in matched if not isinstance(case, Failed)]
     dosing_paths = [subject.dosing_path for _, subject in cases]
-    inputs = [arguments.subjects, *arguments.recordings, *dosing_paths]
+    inputs = [arguments.subjects, *recordings, *dosing_paths]
     for output in (arguments.out, report_path):
         check_destination(output, folder=False, inputs=inputs)
 
@@ -90,11 +92,19 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _recordings(arguments: argparse.Namespace) -> list[Path]:
     """Each file once, less the subjects table, which a pattern like *.csv may take in."""
-    files = {os.path.realpath(file): file for file in arguments.recordings}
+    files = {os.path.realpath(file): file for given in arguments.recordings for file in _expand(given)}
     files.pop(os.path.realpath(arguments.subjects), None)
     if not 1 <= len(files) <= MAX_MODELS:
         raise InputError(f"give from 1 to {MAX_MODELS} recordings, not {len(files)}")
     return list(files.values())
+
+
+def _expand(given: Path) -> list[Path]:
+    if os.path.isdir(given):
+        raise InputError(f"{given} is a folder; give its files, as in {given / '*.csv'}")
+    # Windows shells pass a pattern on as it is.
+    matches = [] if os.path.lexists(given) else sorted(glob.glob(str(given)))
+    return [Path(match) for match in matches] or [given]
 
 
 def _none_fitted(failed: list[Failed]) -> str:

@@ -29,7 +29,8 @@ from tivaguard_shared._bundle_schema import MAX_BYTES
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("bundle", type=path, metavar="FILE.cbor")
-    parser.add_argument("--config", type=path, required=True, metavar="BOARD.toml", help="the rig's wiring")
+    wiring = 'the rig\'s wiring; the one line board = "pico" (or "esp32") takes every default'
+    parser.add_argument("--config", type=path, required=True, metavar="BOARD.toml", help=wiring)
     target = parser.add_mutually_exclusive_group(required=True)
     target.add_argument("--port", help="the board's serial port, or socket://HOST:PORT")
     target.add_argument("--out", type=path, metavar="DIR", help="write the files here, and touch no board")

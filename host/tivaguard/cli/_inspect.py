@@ -1,6 +1,8 @@
 """Show a bundle's patient, limits, size and models, and warn of anything that needs a look before a case.
 
-tivaguard inspect patient.cbor --plot kernels.png
+  tivaguard inspect patient.cbor --plot kernels.png
+
+Exit status 1 means that the bundle is not sound.
 """
 
 import argparse

@@ -3,12 +3,14 @@
 import argparse
 import importlib
 import os
+import re
 import sys
+import textwrap
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from tivaguard._errors import InputError, InputWarning, suggestion
+from tivaguard._errors import InputError, InputWarning, quoted, suggestion
 from tivaguard.cli._terminal import complain
 
 _COMMANDS = {
@@ -32,10 +34,23 @@ _EPILOG = """Start with `tivaguard demo`. `tivaguard COMMAND --help` describes a
 Exit status: 0 done, 1 a check failed, 2 bad input."""
 
 
+class _Help(argparse.HelpFormatter):
+    """Fits prose to the terminal. Examples stay as written, and no name is split at a hyphen."""
+
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        return textwrap.wrap(text, width, break_on_hyphens=False)
+
+    def _fill_text(self, text: str, width: int, indent: str) -> str:
+        return "\n\n".join(
+            part if re.search(r"^  ", part, re.MULTILINE) else "\n".join(self._split_lines(part, width))
+            for part in text.split("\n\n")
+        )
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a later flag shares its start.
-        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+        super().__init__(allow_abbrev=False, formatter_class=_Help, **options)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see `{self.prog} --help`)")
@@ -56,7 +71,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
         try:
-            status = _run(list(sys.argv[1:] if argv is None else argv))
+            arguments = parse(list(sys.argv[1:] if argv is None else argv))
+            status = int(arguments.run(arguments))
             sys.stdout.flush()
             return status
         except InputError as error:
@@ -70,7 +86,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 141
 
 
-def _run(words: list[str]) -> int:
+def parse(words: list[str]) -> argparse.Namespace:
+    if words[:1] in (["help"], ["--help"], ["-h"]):
+        words = [*words[1:2], "--help"]
     if words and not words[0].startswith("-") and words[0] not in _COMMANDS:
         hint = suggestion(words[0], _COMMANDS) or " (see `tivaguard --help`)"
         raise InputError(f"there is no command {words[0]!r}{hint}")
@@ -85,5 +103,11 @@ def _run(words: list[str]) -> int:
             command.description = module.__doc__
             module.add_arguments(command)
             command.set_defaults(run=module.run)
-    arguments = parser.parse_args(words or ["--help"])
-    return int(arguments.run(arguments))
+    arguments, extra = parser.parse_known_args(words or ["--help"])
+    if extra:
+        # Left to argparse, this would point to the list of commands and not to the command's flags.
+        command = commands.choices.get(words[0], parser)
+        flags = [flag for flag in command._option_string_actions if flag.startswith("--")]
+        hint = suggestion(extra[0], flags) if extra[0].startswith("-") else ""
+        command.error(f"unexpected {quoted(' '.join(extra))}{hint}")
+    return arguments

@@ -2,12 +2,14 @@
 
 import argparse
 import math
+import os
 from pathlib import Path
 from typing import Any
 
 from tivaguard._errors import InputError, quoted
 from tivaguard.export._case import KEYS, read_case
 from tivaguard.export._settings import Settings
+from tivaguard.simulation._scenario import FEEDBACK, POLICIES, SAFETY
 from tivaguard_device import Bundle, BundleError, load_bundle
 
 # Two ways to say one thing: a flag for either overrides both in the file.
@@ -37,9 +39,25 @@ def path(text: str) -> Path:
     return Path(text)
 
 
+def add_safety(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("safety system").add_argument
+    safety = (
+        "off: no guard; individual: the patient's own model; invariant: every model; "
+        "falsified (default): those that measured pressure has not ruled out"
+    )
+    add("--safety", choices=SAFETY, help=safety)
+    add("--policy", choices=POLICIES, help="how measured pressure rules models out (default robust)")
+    feedback = "each kernel sees its own Ce (per-model, default), or the worst one, as in the paper"
+    add("--feedback", choices=FEEDBACK, help=feedback)
+
+
 def add_settings(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("models and limits")
-    group.add_argument("--models", metavar="SET", help="a table, adults-30 (default) or oldest-10")
+    group.add_argument(
+        "--models",
+        metavar="SET",
+        help="the guard's models: a CSV or xlsx file, adults-30 (default) or oldest-10",
+    )
     defaults = Settings()
     for flag, key, metavar, meaning in _SETTINGS:
         described = f"{meaning} (default {getattr(defaults, key):g})".replace("%", "%%")
@@ -48,6 +66,8 @@ def add_settings(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
 
 
 def open_bundle(source: Path) -> Bundle:
+    if not os.path.exists(source):
+        raise InputError(f"cannot read {source}: No such file or directory")
     try:
         return load_bundle(source)
     except BundleError as error:

@@ -7,8 +7,8 @@ Writes <id>.csv for each patient, summary.json and report.html.
 
 import argparse
 
-from tivaguard._errors import InputError, quoted, suggestion
-from tivaguard.cli._options import add_settings, case_values, number, path
+from tivaguard._errors import InputError, quoted
+from tivaguard.cli._options import add_safety, add_settings, case_values, number, path
 from tivaguard.cli._terminal import say
 from tivaguard.export._case import case_settings
 from tivaguard.files._output import check_destination, write_files
@@ -17,7 +17,7 @@ from tivaguard.models._pk import population_pk
 from tivaguard.models._sets import load_models, load_patients
 from tivaguard.reports._simulation import cohort_lines, patient_line, simulation_files
 from tivaguard.simulation._loop import models_in_force, simulate
-from tivaguard.simulation._scenario import FEEDBACK, POLICIES, RUNTIMES, SAFETY, Scenario, sample_count
+from tivaguard.simulation._scenario import RUNTIMES, Scenario, sample_count
 from tivaguard.simulation._signals import read_disturbances
 
 # Every run is kept in memory until all can be written together.
@@ -36,22 +36,22 @@ _SCENARIO = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--patients", required=True, metavar="SET", help="a table, adults-30 or oldest-10")
+    add("--patients", required=True, metavar="SET", help="a CSV or xlsx file, adults-30 or oldest-10")
     add("--id", action="append", default=[], help="only this patient; may be repeated")
     add("--out", required=True, type=path, metavar="DIR", help="folder for the results")
     add("--case", type=path, metavar="CASE.toml", help="take settings and PID tuning from a case file")
     add("--minutes", type=number, metavar="N", help="length of each case (default 30)")
     add("--runtime", choices=RUNTIMES, help="what runs the device's files (default cpython)")
-    add = parser.add_argument_group("safety system").add_argument
-    add("--safety", choices=SAFETY, help="none, the patient's own model, all, or those standing (default)")
-    add("--policy", choices=POLICIES, help="how measured pressure rules models out (default robust)")
-    add("--feedback", choices=FEEDBACK, help="each kernel sees its own Ce (default), or the paper's worst")
+    add_safety(parser)
     signals = parser.add_argument_group("monitors")
     signals.add_argument("--seed", type=number, metavar="N", help="for the noise (default 0)")
-    signals.add_argument("--doh-noise", dest="doh_noise_points", type=number, metavar="POINTS", help="its SD")
+    noise = "SD of the noise on depth of hypnosis (default 0)"
+    signals.add_argument("--doh-noise", dest="doh_noise_points", type=number, metavar="POINTS", help=noise)
     add = signals.add_mutually_exclusive_group().add_argument
-    add("--map-noise", dest="map_noise_pct", type=number, metavar="PCT", help="uniform, in %% of baseline")
-    add("--map-disturbance", type=path, metavar="FILE.csv", help="time_s, and a column a patient in %%")
+    noise = "bound of the uniform noise on pressure, in %% of baseline (default 0)"
+    add("--map-noise", dest="map_noise_pct", type=number, metavar="PCT", help=noise)
+    rises = "time_s, and a column a patient: measured pressure over the drug's effect, in %% of baseline"
+    add("--map-disturbance", type=path, metavar="FILE.csv", help=rises)
     add_settings(parser)
 
 
@@ -86,7 +86,9 @@ def run(arguments: argparse.Namespace) -> int:
 
 def choose_patients(source: str, ids: list[str]) -> list[VirtualPatient]:
     patients = {name.casefold(): patient for name, patient in load_patients(source).items()}
+    known = [patient.id for patient in patients.values()]
     for name in ids:
         if name.casefold() not in patients:
-            raise InputError(f"{source} has no patient {quoted(name)}{suggestion(name, patients)}")
+            listed = ", ".join(known if len(known) <= 4 else [*known[:2], "...", known[-1]])
+            raise InputError(f"{source} has no patient {quoted(name)}; give one of {listed} to each --id")
     return [patients[name] for name in dict.fromkeys(map(str.casefold, ids)) or patients]

@@ -29,14 +29,19 @@ MAX_LIMITS = 5
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    sets = "a table, adults-30 (default) or oldest-10"
-    add("--out", type=path, default="tivaguard-study", metavar="DIR", help="default tivaguard-study")
-    add("--patients", default="adults-30", metavar="SET", help=sets)
-    add("--models", default="adults-30", metavar="SET", help=sets)
-    add("--id", action="append", default=[], help="only this patient; may be repeated")
+    sets = "a CSV or xlsx file, adults-30 (default) or oldest-10"
     add(
-        "--limit", action="append", type=number, metavar="PCT", help="may be repeated (default 30, 40 and 50)"
+        "--out",
+        type=path,
+        default="tivaguard-study",
+        metavar="DIR",
+        help="for the results (default %(default)s)",
     )
+    add("--patients", default="adults-30", metavar="SET", help=f"virtual patients: {sets}")
+    add("--models", default="adults-30", metavar="SET", help=f"the guard's models: {sets}")
+    add("--id", action="append", default=[], help="only this patient; may be repeated")
+    limits = f"largest allowed fall in pressure; up to {MAX_LIMITS} times (default 30, 40 and 50)"
+    add("--limit", action="append", type=number, metavar="PCT", help=limits)
     add("--seed", type=number, default=0, metavar="N", help="for the noise (default 0)")
     add("--jobs", type=number, metavar="N", help="processes to use (default: one for each core)")
 
@@ -53,7 +58,8 @@ def run(arguments: argparse.Namespace) -> int:
     say(NOT_THE_PAPERS)
     say("The paper's claims, by limit on the fall in pressure:")
     for claim in CLAIMS:
-        say(f"  {claim.text}: {claim.finding(study, PAPERS_FEEDBACK)}")
+        made_at = " and ".join(f"{limit_pct:g} %" for limit_pct in claim.made_at_pct) or "any limit"
+        say(f"  {claim.text} (paper: {made_at}): {claim.finding(study, PAPERS_FEEDBACK)}")
     say(f"Report: {arguments.out / 'report.html'}")
     return 0
 

@@ -15,23 +15,37 @@ Writes report.html, summary.json and patients.csv. The result does not depend on
 import argparse
 from pathlib import Path
 
-from tivaguard.cli._options import add_settings, case_values, number, path
+from tivaguard.cli._options import add_safety, add_settings, case_values, number, path
 from tivaguard.cli._terminal import say
 from tivaguard.export._case import case_settings
 from tivaguard.files._output import check_destination, write_files
 from tivaguard.models._sets import load_models, load_patients
 from tivaguard.reports._trial import FILES, arm_lines, trial_files
-from tivaguard.simulation._scenario import FEEDBACK, POLICIES, SAFETY, Scenario
+from tivaguard.simulation._scenario import Scenario
 from tivaguard.trial._design import ARMS, Trial
 from tivaguard.trial._tally import run_trial
 
 _SCENARIO = ("minutes", "seed", "safety", "policy", "feedback", "map_noise_pct", "doh_noise_points")
 
 
+def _count(text: str) -> float:
+    """Every other command takes a set here."""
+    try:
+        return number(text)
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError("give how many to draw; a set goes to --population") from None
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--out", required=True, type=path, metavar="DIR", help="folder for the results")
-    add("--patients", type=number, default=1000, metavar="N", help="in all arms together (default 1000)")
+    add(
+        "--out",
+        type=path,
+        default="tivaguard-trial",
+        metavar="DIR",
+        help="for the results (default %(default)s)",
+    )
+    add("--patients", type=_count, default=1000, metavar="N", help="how many, in all arms (default 1000)")
     add("--arm", action="append", choices=ARMS, metavar="ARM", help="only this arm; may be repeated")
     add(
         "--population", default="adults-30", metavar="SET", help="patients to draw around (default adults-30)"
@@ -39,10 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=number, metavar="N", help="decides every draw (default 0)")
     add("--case", type=path, metavar="CASE.toml", help="take settings and PID tuning from a case file")
     add("--minutes", type=number, metavar="N", help="length of each case (default 30)")
-    add = parser.add_argument_group("safety system").add_argument
-    add("--safety", choices=SAFETY, help="none, the patient's own model, all, or those standing (default)")
-    add("--policy", choices=POLICIES, help="how measured pressure rules models out (default robust)")
-    add("--feedback", choices=FEEDBACK, help="each kernel sees its own Ce (default), or the paper's worst")
+    add_safety(parser)
     add = parser.add_argument_group("monitors").add_argument
     noise = "uniform, in %% of baseline, in arms without surgery (default 5)"
     add("--map-noise", dest="map_noise_pct", type=number, default=5, metavar="PCT", help=noise)

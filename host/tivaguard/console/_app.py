@@ -21,7 +21,7 @@ from tivaguard.console._dialog import Dialog
 from tivaguard.console._forward import Forwarder
 from tivaguard.console._panels import AMBER, CYAN, GREEN, GREY, RED
 from tivaguard.console._watch import Watch
-from tivaguard.console._wording import hint, plain
+from tivaguard.console._wording import hint, plain, refusal_text
 from tivaguard.files._text import read_bytes
 from tivaguard_device import BundleError, load_bundle
 from tivaguard_device.firmware._supervisor import RUNNING
@@ -221,7 +221,7 @@ class ConsoleApp(App[None], inherit_bindings=False):
                 f"No answer: `{label}` may or may not have been done. Check before repeating it.", RED, 600
             )
         except InputError as error:
-            self._tell(f"Not done: {error}", AMBER)
+            self._tell(refusal_text(error), AMBER)
             raise
         else:
             self._tell(f"Done: {label}" + (f" of {fields['mg']:g} mg." if verb == "bolus" else "."), GREEN)

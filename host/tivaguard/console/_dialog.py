@@ -12,7 +12,7 @@ from textual.widgets import Input, Static
 from tivaguard._errors import InputError
 from tivaguard.board._link import Message
 from tivaguard.console._actions import Form
-from tivaguard.console._wording import plain
+from tivaguard.console._wording import plain, refusal_text
 
 
 class Dialog(ModalScreen[None]):
@@ -108,7 +108,7 @@ class Dialog(ModalScreen[None]):
             self.close()
 
     def _refuse(self, text: str) -> None:
-        self._say(f"Not done: {text}")
+        self._say(refusal_text(text))
         for field, entry in self._inputs.items():
             if field not in self._asked and field.after in text:
                 self._asked.append(field)

@@ -1,7 +1,17 @@
 """What the console says about a status. The board's words pass through `plain`, and are never markup."""
 
+import re
+
 from tivaguard.board._link import Message
 
+_FIELDS = {
+    "drug_mg_ml": "concentration (mg/mL)",
+    "syringe_diameter_mm": "diameter (mm)",
+    "volume_ml": "volume (mL)",
+    "map_mmhg": "pressure (mmHg)",
+    "rate_mg_h": "rate (mg/h)",
+    "hand_mg": "dose by hand (mg)",
+}
 _REASONS = {
     "boot": "since power-on",
     "operator": "by the operator",
@@ -36,6 +46,11 @@ _NEXT = {
 
 def plain(value: object) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(value)[:400])
+
+
+def refusal_text(reason: object) -> str:
+    """The board names a field by its key in the link."""
+    return "Not done: " + re.sub(r"\w+", lambda word: _FIELDS.get(word[0], word[0]), str(reason))
 
 
 def figure(value: float | None, digits: int = 0) -> str:

@@ -111,8 +111,13 @@ def _standing(panel: Axes, minutes: _Array, case: CaseView) -> None:
         if spans[own] or not own:
             panel.add_collection(LineCollection(spans[own], color=colour, lw=min(6, 75 / count), label=label))
     ticks = range(0, count, -(-count // 10))
-    panel.set_yticks(ticks, [case.model_ids[tick][:9] for tick in ticks], fontsize=7)
+    panel.set_yticks(ticks, [_tick_label(case.model_ids[tick]) for tick in ticks], fontsize=7)
     panel.set(title="When each model stood", ylim=(count, -1))
+
+
+def _tick_label(name: str) -> str:
+    # Ids in a set tend to share their start, and differ at the end.
+    return name if len(name) <= 9 else f"{name[:3]}\N{HORIZONTAL ELLIPSIS}{name[-5:]}"
 
 
 def draw_readings(panel: Axes, minutes: _Array, values: _Array, color: str = GREY) -> None:

@@ -29,7 +29,7 @@ class FitReport:
         page = Page("Model set fitted to recordings")
         page.paragraph(
             f"Fitted with the {self._fits[0].virtual.pk} PK model to the first {self._minutes:g} min of each "
-            "anaesthetic. Whatever else lowered pressure in that time, such as an opioid, is put down to propofol."
+            "anesthetic. Whatever else lowered pressure in that time, such as an opioid, is put down to propofol."
         )
         page.facts(dict(self._headlines()))
         if self._failed:

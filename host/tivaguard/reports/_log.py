@@ -68,10 +68,16 @@ def _trace_row(row: dict[str, Any]) -> dict[str, Any]:
 
 def _details(event: dict[str, Any]) -> str:
     return ", ".join(
-        f"{key} {round(value, 2) if isinstance(value, float) else value}"
+        f"{key} {_rounded(value)}"
         for key, value in sorted(event.items())
         if key not in ("event", "time_s", "state")
     )
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, list):
+        return [round(item, 2) if isinstance(item, float) else item for item in value]
+    return round(value, 2) if isinstance(value, float) else value
 
 
 def _report(rerun: Rerun, name: str, rows: list[dict[str, Any]], summary: dict[str, Any]) -> Page:
@@ -91,7 +97,8 @@ def _report(rerun: Rerun, name: str, rows: list[dict[str, Any]], summary: dict[s
     if rerun.bundle and rows:
         patient = rerun.bundle.patient
         page.paragraph(
-            f"Patient: {patient['age_y']:g} y, {patient['sex']}, {patient['weight_kg']:g} kg. Time counts from the "
+            f"Patient: {patient['age_y']:g} y, {'female' if patient['sex'] == 'f' else 'male'}, "
+            f"{patient['weight_kg']:g} kg, {patient['height_cm']:g} cm. Time counts from the "
             "operator's confirmation and leaves out any outage. The limit drawn is the last one in force."
         )
         add_case(page, _view(rerun, rerun.bundle, rows), summary)

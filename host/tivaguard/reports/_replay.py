@@ -36,7 +36,7 @@ def headline(replay: Replay, summary: dict[str, Any]) -> dict[str, Cell]:
     over_s = sum(stretch["end_s"] - stretch["start_s"] for stretch in summary["exceeded"])
     return {
         "Propofol given": Cell(f"{summary['propofol_mg']:.0f} mg"),
-        "More than allowed for": Cell(f"{over_s / 60:.1f} min", bad=over_s > 0),
+        "Time over the allowed rate": Cell(f"{over_s / 60:.1f} min", bad=over_s > 0),
         "Models left standing": Cell(f"{summary['models_standing']} of {len(replay.bundle.model_ids)}"),
         "Readings discarded": Cell(str(sum(group["count"] for group in summary["discarded"]))),
         "Gaps in dosing": Cell(str(len(summary["dosing_gaps"])), bad=bool(summary["dosing_gaps"])),

@@ -110,13 +110,15 @@ def _conditions(scenario: Scenario, disturbance_name: str | None) -> str:
     safety = _SAFETY[scenario.safety].format(
         count=len(models.models), name=models.name, policy=scenario.policy
     )
-    noise = f"uniform noise within {scenario.map_noise_pct:g} % of baseline"
+    map_pct, doh_points = scenario.map_noise_pct, scenario.doh_noise_points
+    noise = f"uniform noise within {map_pct:g} % of baseline" if map_pct else "no noise"
+    doh_noise = f"noise of SD {doh_points:g}" if doh_points else "no noise"
     if disturbance_name:
         noise = f"the disturbances of {disturbance_name}"
     return (
         f"{safety}. The device's controller ran on {RUNTIMES[scenario.runtime]} for "
-        f"{scenario.minutes:g} min. Measured pressure had {noise}, and DoH had noise of SD "
-        f"{scenario.doh_noise_points:g} (seed {scenario.seed}). The figures are of the noise-free patient."
+        f"{scenario.minutes:g} min. Measured pressure had {noise}, and depth of hypnosis (DoH) had "
+        f"{doh_noise} (seed {scenario.seed}). The figures are of the noise-free patient."
     )
 
 
