@@ -7,7 +7,11 @@ import tracemalloc
 import cbor2
 import pytest
 
-from support import SMALL_MODELS, small_bytes
+from bench import Bench
+from support import PATIENTS, SMALL_MODELS, small_bytes
+from tivaguard.board._link import upload_pieces
+from tivaguard.emulation._operator import ScriptedOperator
+from tivaguard.emulation._rig import Rig
 from tivaguard.interpreter._process import Interpreter
 from tivaguard_device import BundleError, load_bundle
 from tivaguard_shared._bundle_schema import MAGIC, MAX_BYTES, VERSION
@@ -178,3 +182,64 @@ def test_an_impossible_path_is_refused(sound, tmp_path, ending):
 def test_a_board_does_not_cut_a_path_at_a_nul(sound, board):
     assert board_refusal(board, sound) == "accepted"
     assert "NUL" in board.run(r"print(refusal('/lib/case.cbor\x00.old'))")
+
+
+def load(bench, raw):
+    for fields in upload_pieces(raw):
+        bench.do("put", **fields)
+    return bench.ask("load", sha256=load_bundle(raw).sha256.hex())
+
+
+def fail(error):
+    def call(*_):
+        raise error
+
+    return call
+
+
+def test_a_swap_that_can_be_neither_stored_nor_undone_stops_the_pump(tmp_path, monkeypatch):
+    bench = Bench(tmp_path).start(300)
+
+    def rename(old, new):
+        monkeypatch.setattr("tivaguard_device.control._controller.Guard", fail(OSError(5)))
+        raise OSError(5)
+
+    bench.storage.rename = rename
+    with pytest.raises(TimeoutError):
+        load(bench, small_bytes(limit_pct=50))
+    assert (bench.pump.rate_ml_h, "software-fault" in bench.active) == (0, True)
+    monkeypatch.undo()
+    bench.reset()
+    assert (bench.mode, bench.status["limit_pct"]) == ("recovery", 40)
+
+
+@pytest.mark.parametrize(("timing", "cause"), [({}, "new patient"), ({"sample_s": 2}, "restart the board")])
+def test_after_a_swapped_bundle_is_lost_the_flashed_one_does_not_start_blindly(tmp_path, timing, cause):
+    bench = Bench(tmp_path, small_bytes(limit_pct=40, **timing)).start(300)
+    assert "error" not in load(bench, small_bytes(limit_pct=50, **timing))
+    bench.storage.write("swapped.cbor", b"")
+    bench.reset()
+    bench.do("end")
+    assert cause in bench.ask("confirm", **bench.confirmation())["error"]
+    bench.reset()
+    assert "new patient" in bench.ask("confirm", **bench.confirmation())["error"]
+
+
+def test_a_case_too_large_to_recover_can_still_be_ended(tmp_path, monkeypatch):
+    bench = Bench(tmp_path).start(300)
+    monkeypatch.setattr("tivaguard_device.control._controller.Guard", fail(MemoryError))
+    bench.reset()
+    assert "full of drug" in bench.status["problem"]
+    bench.do("end")
+    assert bench.mode == "disarmed"
+
+
+def test_micropython_swaps_twice_with_the_reader_freed_in_between():
+    with Rig(PATIENTS["p13"], small_bytes(limit_pct=40), runtime="micropython") as rig:
+        ScriptedOperator(rig, None).start()
+        for limit_pct in (50, 30):
+            raw = small_bytes(limit_pct=limit_pct)
+            for fields in upload_pieces(raw):
+                rig.ask("put", **fields)
+            assert "error" not in rig.ask("load", sha256=load_bundle(raw).sha256.hex())
+            assert rig.ask("status")["limit_pct"] == limit_pct

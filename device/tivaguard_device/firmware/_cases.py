@@ -19,6 +19,8 @@ UPLOADED, SWAPPED = "uploaded.cbor", "swapped.cbor"
 TIMEOUT_SPARE_S = 5
 _MAP_TIMEOUT_S = 45
 _CUFF_TIMEOUT_S = 235
+# Without a bundle there is still a cycle, which keeps the pump stopped.
+_IDLE_TIMING_S = (5, 15)
 
 
 def check_timing(settings: dict[str, float]) -> None:
@@ -27,6 +29,10 @@ def check_timing(settings: dict[str, float]) -> None:
         raise ValueError("the firmware needs a sample_s of 5 or less")
     if settings["pump_timeout_s"] < settings["sample_s"] + 3 + TIMEOUT_SPARE_S:
         raise ValueError("the firmware needs a pump_timeout_s of at least sample_s + 8")
+
+
+def _timing_s(bundle: Bundle) -> tuple[int, int]:
+    return int(bundle.settings["sample_s"]), int(bundle.settings["pump_timeout_s"])
 
 
 class Cases:
@@ -42,6 +48,8 @@ class Cases:
         self._dosed_identity = saved["identity"] if saved and saved["total_mg"] + saved["pending_mg"] else ""
         swapped = self._interrupted and SWAPPED in storage.names()
         self._use(storage.path(SWAPPED) if swapped else flashed_path)
+        # The cycle and the pump's time-out, which are set once, at boot.
+        self.timing_s = _timing_s(self.bundle) if self.bundle else _IDLE_TIMING_S
 
     def recover(self, supervisor: Supervisor) -> None:
         """At boot: an open case comes back with an upper bound on its state, and waits for the operator."""
@@ -53,7 +61,7 @@ class Cases:
                 raise ValueError("its checkpoint is unreadable, or its bundle is gone")
             opening = recovery_event(saved, self._checkpoints.damaged, bundle.settings)
             session = self._session(supervisor, bundle, opening, CaseLog(self._storage, self._last_log))
-        except (ValueError, OSError) as error:
+        except (ValueError, OSError, MemoryError) as error:
             self.problem = (
                 f"a case was interrupted and cannot go on ({error}); the patient may be full of drug"
             )
@@ -88,7 +96,11 @@ class Cases:
             # The rename is the commit: after a reset, the bundle under this name is the one in force.
             self._storage.rename(UPLOADED, SWAPPED)
         except OSError:
-            session.case.load(old)
+            try:
+                session.case.load(old)
+            except (ValueError, OSError):
+                # Not a refusal, which would leave the new limits in force unseen. The reset restores the old.
+                raise RuntimeError("the old bundle could not be put back")
             raise
         bundle._source.place = self._storage.path(SWAPPED)
         self.bundle = bundle
@@ -97,22 +109,25 @@ class Cases:
     def end(self, supervisor: Supervisor) -> None:
         session = supervisor.session
         dosed = not session or bool(session.ledger.total_mg + session.ledger.by_hand_mg)
+        saved = self._checkpoints.latest
+        name = identity(self.bundle) if self.bundle else saved["identity"] if saved else ""
         # Both files, so that damage to one cannot reopen the case.
         for _ in range(2):
             if session:
                 session.save(0.0, is_open=False)
             else:
-                self._save_unknown_ending()
-        self._dosed_identity = identity(self.bundle) if self.bundle and dosed else ""
+                self._save_unknown_ending(name)
+        self._dosed_identity = name if dosed else ""
         supervisor.enter(DISARMED, "operator")
         if session:
             session.log.flush()
         supervisor.session = session = None
         self._use(self._flashed_path)
+        if self.bundle and _timing_s(self.bundle) != self.timing_s:
+            self.bundle, self.problem = None, "restart the board, so that it takes its bundle's timing"
 
-    def _save_unknown_ending(self) -> None:
+    def _save_unknown_ending(self, name: str) -> None:
         record: dict[str, Any] = dict.fromkeys(("time_s", "baseline_map_mmhg", "pending_mg", "rate_mg_h"), 0)
-        name = identity(self.bundle) if self.bundle else ""
         record.update({"open": False, "identity": name, "log": self._last_log, "total_mg": 1, "state": []})
         self._checkpoints.save(record)
 

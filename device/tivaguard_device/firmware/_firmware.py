@@ -13,9 +13,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Firmware", "check_timing"]
 
-_TICKS_PERIOD = 1 << 30
-# Without a bundle there is still a cycle, which keeps the pump stopped.
-_IDLE = {"sample_s": 5, "pump_timeout_s": 15}
+# Ticks wrap at 2^30. That is past a board's small integers, so a remainder by it would allocate.
+_TICKS_MASK = 0x3FFFFFFF
 # A cycle writes to flash, so it waits this long at most for a monitor's record to end.
 _COURTESY_MS = 400
 _EXCHANGE_MS = 1500
@@ -30,9 +29,8 @@ class Firmware:
         # What went wrong in the firmware itself, if anything did.
         self.failure: Exception | None = None
         cases = Cases(board.storage, config, bundle_path)
-        settings: dict[str, Any] = cases.bundle.settings if cases.bundle else _IDLE
-        self._sample_ms: int = 1000 * settings["sample_s"]
-        pump = _make_pump(board, config, int(settings["pump_timeout_s"]) - TIMEOUT_SPARE_S)
+        self._sample_ms = 1000 * cases.timing_s[0]
+        pump = _make_pump(board, config, cases.timing_s[1] - TIMEOUT_SPARE_S)
         # Before anything slow: it may still be running from before a reset.
         pump.stop(self._clock_ms())
         doh, pressure = make_signals(board, config)
@@ -106,7 +104,7 @@ class Firmware:
     def _clock_ms(self) -> int:
         """Time since boot. The board's ticks wrap; this does not."""
         ticks_ms: int = self._board.ticks_ms()
-        self._now_ms += (ticks_ms - self._ticks_ms) % _TICKS_PERIOD
+        self._now_ms += (ticks_ms - self._ticks_ms) & _TICKS_MASK
         self._ticks_ms = ticks_ms
         return self._now_ms
 

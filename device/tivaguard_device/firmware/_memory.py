@@ -1,4 +1,4 @@
-"""Frees a board's memory between cycles, so that no collection lands inside one."""
+"""Frees a board's memory after each cycle. Polling makes garbage too, so a collection can still come at any time."""
 
 import gc
 import sys
