@@ -213,6 +213,7 @@ def test_the_checkpoint_is_heeded_at_the_repl(blank, flash, no_firmware, tmp_pat
         ("getattr(sys.implementation, '_mpy', 0)", "5", "reads .mpy version 5 and mpy-cross writes 6"),
         ("sys.platform", "'esp32'", 'the board is "esp32"'),
         ("hasattr(np, name)", "name != 'dot'", "ulab lacks dot"),
+        ("np.zeros((2, 2))", "np.zeros((2, 1))", "lacks a correct product of a vector and a matrix"),
         ("controller.step(", "raise MemoryError#", "failed its trial: the board raised MemoryError"),
     ],
 )

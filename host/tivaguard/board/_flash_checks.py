@@ -25,7 +25,9 @@ try:
     from ulab import numpy as np
     lacks = [name for name in {names} if not hasattr(np, name)]
     try:
-        np.zeros((2, 2))
+        # Up to 6.0.2 at least, this gives one number and writes past it. Two floats still fit its block.
+        if not lacks and len(np.dot(np.zeros(2), np.zeros((2, 2)))) != 2:
+            lacks.append("a correct product of a vector and a matrix")
     except Exception:
         lacks.append("two-dimensional arrays")
 except ImportError:
