@@ -102,6 +102,9 @@ class Bis(Monitor):
         if doh == 0 and _decimal(fields[_SR]) >= _SUPPRESSED_PCT:
             return "suppression"
         flags = fields[_FLAGS]
+        # int() alone would take a sign or an underscore in place of the digit that says there is no signal.
+        if flags.strip().strip(b"0123456789abcdefABCDEF"):
+            return "bad record"
         if len(flags) < 8 or int(flags.strip().decode(), 16) & 0x8000 or not 0 < doh <= 100:
             return "no signal"
         if not self._sqi_min <= _decimal(fields[_SQI]) <= 100:

@@ -29,9 +29,9 @@ def format_milli(milli: int) -> str:
 
 
 def parse_milli(text: str) -> int:
-    """-1 for anything but a number."""
+    """-1 for anything but a number that the pump could show."""
     parts = (text + ".").split(".")
-    if len(parts) > 3 or not (parts[0] + parts[1]).isdigit():
+    if len(parts) > 3 or len(parts[0]) > 4 or not (parts[0] + parts[1]).isdigit():
         return -1
     return int(parts[0] + (parts[1] + "000")[:3])
 
@@ -57,7 +57,7 @@ class ReplyReader:
                 end = raw.find(_ETX, start) + 1
                 text = raw[start + 1 : end - 1]
                 # With no checksum, only a status or an alarm is believed, never a value.
-                whole = 0 < end - start < 10
+                whole = 0 < end - start < 10 and text.lstrip(b"0123456789")[1:2] in b"?"
             if whole and text and min(text) > 32 and max(text) < 127:
                 used = end
                 line = text.decode()

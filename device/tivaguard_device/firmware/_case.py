@@ -34,7 +34,8 @@ class Case:
 
     @property
     def state(self) -> list[float]:
-        return [max(0.0, value) for value in self._predictor.state.tolist()]
+        # A NaN must stay one: as a zero, it would be recovered as no drug.
+        return [0.0 if value < 0 else value for value in self._predictor.state.tolist()]
 
     def apply(self, event: "dict[str, Any]") -> None:
         """Most events are only for the record, and change nothing here."""

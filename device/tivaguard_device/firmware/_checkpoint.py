@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 HEADER = b"tivaguard-checkpoint\x01"
 SLOTS = ("checkpoint-a", "checkpoint-b")
-_AMOUNTS = ("sequence", "log", "time_s", "total_mg", "pending_mg", "rate_mg_h", "baseline_map_mmhg")
+_AMOUNTS = ("log", "time_s", "total_mg", "pending_mg", "rate_mg_h", "baseline_map_mmhg")
 _PLAUSIBLE = (0, 1e9)
 
 
@@ -27,7 +27,7 @@ class Checkpoints:
         self.damaged = {} in found
         # A board's very first write, if torn, was before any drug.
         self.lost = not sound and found[1] is not None
-        self._sequence = int(self.latest["sequence"]) if self.latest else -1
+        self._sequence = self.latest["sequence"] if self.latest else -1
 
     def save(self, record: "dict[str, Any]") -> None:
         record["sequence"] = self._sequence + 1
@@ -55,5 +55,6 @@ def _decode(raw: bytes) -> "dict[str, Any]":
         return {}
     record: dict[str, Any] = json.loads(raw[len(HEADER) : -4])
     numbers = [record[key] for key in _AMOUNTS] + record["state"]
-    typed = isinstance(record["open"], bool) and isinstance(record["identity"], str)
+    # The sequence has no upper bound, or the write after the highest could not be read.
+    typed = [type(record[key]) for key in ("open", "identity", "sequence")] == [bool, str, int]
     return record if typed and all(within(number, _PLAUSIBLE) is not None for number in numbers) else {}

@@ -134,10 +134,13 @@ class Console:
         sequence = number(request, "seq", 0, 2**24)
         if sequence <= self._sequence and now_ms - self._forwarded_ms < _RESTART_MS:
             raise ValueError("seq must rise")
-        self._sequence, self._forwarded_ms = sequence, now_ms
+        offers = []
         for key, signal in (("doh", self._supervisor.doh), ("map_mmhg", self._supervisor.pressure)):
             if request.get(key) is not None and isinstance(signal.monitor, Forwarded):
-                signal.monitor.offer(number(request, key, -1000, 1000), age_s, now_ms)
+                offers.append((signal.monitor, number(request, key, -1000, 1000)))
+        self._sequence, self._forwarded_ms = sequence, now_ms
+        for monitor, value in offers:
+            monitor.offer(value, age_s, now_ms)
 
     def _files(self, request: "Message") -> "Message":
         storage = self._board.storage
@@ -152,10 +155,12 @@ class Console:
             return {"data": binascii.b2a_base64(stream.read(link.CHUNK_BYTES)).decode().strip()}
 
     def _put(self, request: "Message") -> None:
-        storage, offset, text = self._board.storage, number(request, "offset", 0, 2**24), request.get("data")
-        if not isinstance(text, str):
+        storage, offset = self._board.storage, number(request, "offset", 0, 2**24)
+        try:
+            data = binascii.a2b_base64(request["data"].encode())
+        except Exception:
+            # micropython-lib's binascii, which hides the built-in one if it is installed, raises just that.
             raise ValueError("data must be base64 text")
-        data = binascii.a2b_base64(text.encode())
         if not offset:
             storage.remove(UPLOADED)
         size = storage.size(UPLOADED)

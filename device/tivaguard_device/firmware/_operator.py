@@ -101,8 +101,9 @@ class Operator:
         rate_mg_h = self._manual_rate_mg_h(request) if "rate_mg_h" in request else None
         if self._supervisor.mode == RECOVERY:
             details.update(self._check_syringe(request, session.case.bundle.settings["drug_mg_ml"]))
-            session.ledger.volume_ml = details["volume_ml"]
-        self._check_can_run(session, rate_mg_h)
+        volume_ml = details.get("volume_ml", session.ledger.volume_ml)
+        self._check_can_run(volume_ml, rate_mg_h)
+        session.ledger.volume_ml = volume_ml
         if details["hand_mg"]:
             session.add_untimed(details["hand_mg"])
             self._save_twice(session)
@@ -169,11 +170,11 @@ class Operator:
         expected["volume_ml"] = number(request, "volume_ml", 0.5, self._config["syringe_ml"])
         return expected
 
-    def _check_can_run(self, session: Session, manual_mg_h: float | None) -> None:
+    def _check_can_run(self, volume_ml: float, manual_mg_h: float | None) -> None:
         for refusal, applies in (
             ("the stop button is down", self.button_down),
             ("the pump is not ready", not self._supervisor.pump.ready),
-            ("the syringe is empty", session.ledger.volume_ml <= 0),
+            ("the syringe is empty", volume_ml <= 0),
             ("there is no baseline pressure yet", not self.baseline_map_mmhg()),
             ("closed loop needs a DoH reading", manual_mg_h is None and self._supervisor.doh.value is None),
         ):
@@ -182,7 +183,7 @@ class Operator:
 
     def _run(self, manual_mg_h: float | None) -> None:
         session = self._session()
-        self._check_can_run(session, manual_mg_h)
+        self._check_can_run(session.ledger.volume_ml, manual_mg_h)
         self._fix_baseline(session)
         self._supervisor.manual_mg_h = manual_mg_h or 0.0
         self._supervisor.enter(CLOSED_LOOP if manual_mg_h is None else MANUAL, "operator")

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import serial
 
 from tivaguard._errors import InputError, quoted
+from tivaguard.board._replies import is_well_formed
 from tivaguard_shared._link import CHUNK_BYTES, MAX_REPLY_BYTES, FrameReader, frame
 
 Message = dict[str, Any]
@@ -167,8 +168,12 @@ class Link:
             if ours and (request := self._open.pop(reply["id"], None)):
                 if "error" in reply:
                     request.error = Refused(str(reply["error"]))
-                else:
+                elif is_well_formed(verb := request.message["do"], reply):
                     request.reply = reply
+                else:
+                    request.error = InputError(
+                        f"the board's reply to `{verb}` is malformed; check its firmware"
+                    )
         for number, request in list(self._open.items()):
             if self._clock_s() > request.deadline_s:
                 del self._open[number]

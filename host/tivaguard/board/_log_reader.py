@@ -20,6 +20,7 @@ from tivaguard_shared._log_records import (
 )
 
 _MAX_PAYLOAD = 8192
+_MAX_BRACKETS = 100
 
 
 def read_records(raw: bytes) -> Iterator[tuple[str, Any]]:
@@ -56,9 +57,14 @@ def _decode(kind: int, payload: bytes) -> tuple[str, Any] | None:
         return "bundle", (struct.unpack_from("<I", payload)[0], payload[4:])
     if kind == SAMPLE and len(payload) == struct.calcsize(SAMPLE_FORMAT):
         values = [None if math.isnan(value) else value for value in struct.unpack(SAMPLE_FORMAT, payload)]
-        return "sample", dict(zip(SAMPLE_FIELDS, values, strict=True))
+        finite = math.inf not in values and -math.inf not in values
+        return ("sample", dict(zip(SAMPLE_FIELDS, values, strict=True))) if finite else None
+    if kind != EVENT or payload.count(b"[") + payload.count(b"{") > _MAX_BRACKETS:
+        return None
     try:
-        event = json.loads(payload) if kind == EVENT else None
-    except (ValueError, RuntimeError):
+        event = json.loads(payload)
+        # No board writes what a report cannot: numbers that are not finite, or half a surrogate pair.
+        json.dumps(event, ensure_ascii=False, allow_nan=False).encode()
+    except ValueError:
         return None
     return ("event", event) if isinstance(event, dict) and isinstance(event.get("event"), str) else None

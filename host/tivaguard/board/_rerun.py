@@ -8,10 +8,12 @@ from tivaguard._errors import InputError
 from tivaguard.board._log_reader import read_records
 from tivaguard_device import Bundle, BundleError, Decision, load_bundle
 from tivaguard_device.firmware._case import Case
+from tivaguard_shared._bundle_schema import in_range
 
 # A board computes in float32 and this in float64. The guard's ceiling is a small difference of large numbers.
 TOLERANCE_SHARE = 0.01
 TOLERANCE_MG_H = 5
+_PLAUSIBLE = (0, 1e9)
 
 
 @dataclass
@@ -73,6 +75,9 @@ def _bundles(pieces: list[tuple[int, bytes]]) -> dict[str, Bundle]:
 def _apply(case: Case | None, event: dict[str, Any], bundles: dict[str, Bundle]) -> Case | None:
     """None once the controller's state can no longer be followed."""
     try:
+        amounts = [*event.get("state", []), *event.get("doses_mg", []), event.get("mg", 0)]
+        if not all(in_range(amount, _PLAUSIBLE) for amount in amounts):
+            return None
         if event["event"] in ("open", "recover"):
             return Case(bundles[event["sha256"]], event)
         if case and event["event"] == "load":
