@@ -144,7 +144,8 @@ def odd_checkpoints(saved, count):
         # A checkpoint that says so, under a good checksum, has closed the case.
         if odd.get("open") is not False:
             yield checkpoint(json.dumps(odd).encode())
-    yield checkpoint(json.dumps(saved | {"sequence": 10**9}).encode())
+    for change in ({"sequence": 10**9}, {"rate_mg_h": 1e6}, {"rate_mg_h": 1e9}):
+        yield checkpoint(json.dumps(saved | change).encode())
     for body in (b"[" * 5000, b"[]", b"5", b"null", b'"open"', b"", b"\xff"):
         yield checkpoint(body)
 
@@ -156,7 +157,9 @@ def test_an_odd_checkpoint_under_a_good_checksum_gives_no_drug_and_can_be_ended(
             bench.storage.write(slot, raw)
         bench.reset()
         bench.run(6)
-        assert (bench.mode, bench.firmware.failure, max(bench.pump.commands)) == ("recovery", None, 0)
+        assert (bench.mode, bench.firmware.failure, any(bench.pump.commands)) == ("recovery", None, False), (
+            raw
+        )
         rebuilt.add(bool(bench.supervisor.session))
         bench.do("end")
         bench.reset()

@@ -15,6 +15,8 @@ HEADER = b"tivaguard-checkpoint\x01"
 SLOTS = ("checkpoint-a", "checkpoint-b")
 _AMOUNTS = ("log", "time_s", "total_mg", "pending_mg", "rate_mg_h", "baseline_map_mmhg")
 _PLAUSIBLE = (0, 1e9)
+# More than any pump can give. Far past it, a sample's dose would be too large for the controller.
+_MAX_RATE_MG_H = 1e6
 
 
 class Checkpoints:
@@ -57,4 +59,5 @@ def _decode(raw: bytes) -> "dict[str, Any]":
     numbers = [record[key] for key in _AMOUNTS] + record["state"]
     # The sequence has no upper bound, or the write after the highest could not be read.
     typed = [type(record[key]) for key in ("open", "identity", "sequence")] == [bool, str, int]
-    return record if typed and all(within(number, _PLAUSIBLE) is not None for number in numbers) else {}
+    plausible = all(within(number, _PLAUSIBLE) is not None for number in numbers)
+    return record if typed and plausible and record["rate_mg_h"] <= _MAX_RATE_MG_H else {}
