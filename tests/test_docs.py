@@ -1,7 +1,11 @@
+import importlib
 import re
 from pathlib import Path
 
 import pytest
+
+from tivaguard.cli._main import _COMMANDS
+from tivaguard_device import Decision
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "kernels/README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -14,6 +18,26 @@ def test_every_test_in_the_table_of_hazards_exists():
         names = re.findall(r"`(\w+)`", row.split("|")[3])
         assert names
         assert [name for name in names if not any(name in test for test in defined)] == []
+
+
+def listed_in_the_api(heading, column):
+    """The names in the first column of one table of docs/api.md."""
+    section = (ROOT / "docs/api.md").read_text(encoding="utf-8").split(f"{heading}\n")[1]
+    rows = section.split(f"| {column} |")[1].split("\n\n")[0].splitlines()[2:]
+    return {name for row in rows for name in re.findall(r"(?:^ |, )`(\w+)", row.split("|")[1])}
+
+
+@pytest.mark.parametrize("package", ["tivaguard", "tivaguard.viability", "tivaguard_device"])
+def test_the_listed_python_names_are_exactly_the_exported_ones(package):
+    module = importlib.import_module(package)
+    exported = {getattr(module, name).__name__ for name in module.__all__}
+    assert listed_in_the_api(f": `{package}`", "Name") == exported
+
+
+def test_the_listed_commands_and_decision_fields_are_exactly_the_real_ones():
+    assert listed_in_the_api("## Commands", "Command") == set(_COMMANDS)
+    fields = {name for name in dir(Decision()) if not name.startswith("_")}
+    assert listed_in_the_api(": `tivaguard_device`", "`Decision` field") == fields
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

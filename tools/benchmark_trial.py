@@ -55,8 +55,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "--serial-up-to", type=int, default=1000, metavar="N", help="largest serial loop to run"
     )
+    parser.add_argument("--at-most", type=int, default=sys.maxsize, metavar="N", help="cap on every size")
     arguments = parser.parse_args()
-    for size in arguments.sizes:
+    for size in dict.fromkeys(min(size, arguments.at_most) for size in arguments.sizes):
         with tempfile.TemporaryDirectory() as folder:
             command = ["-m", "tivaguard", "trial", "--limit", "40", "--patients", str(size), "--out", folder]
             measure("trial", size, command)

@@ -1,0 +1,228 @@
+"""Runs what the manual shows, each page from top to bottom in its own folder.
+
+A shell line or Python block that says `# needs a board` is only parsed. A fence like ```csv pump.csv writes that file.
+A `print(...)  # text` must print that text.
+"""
+
+import functools
+import os
+import re
+import select
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from tivaguard import InputError
+from tivaguard.cli._main import main, parse
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("kernels/**/README.md")), *sorted(ROOT.glob("docs/*.md"))]
+BOARD = "# needs a board"
+PROGRAM = r"(?:\.venv/bin/)?(?:tivaguard|python3?|make|pip|pytest|mpremote|dask|ruff|mypy|coverage|git|npm) "
+DATA = {"csv", "toml", "json", "text"}
+
+# Appended to a long command, to shrink it or to keep it from writing to the checkout.
+SMALL = {
+    "tivaguard study": "--id p01 --jobs 1",
+    "tivaguard trial": "--patients 7 --minutes 2 --jobs 1",
+    "tivaguard fit": "--jobs 1",
+    "python tools/benchmark_board.py": "--hours 1",
+    "python tools/benchmark_compile.py": "--models 1 --steps 1 --repeats 1",
+    "python tools/benchmark_fit.py": "--patients 1",
+    "python tools/benchmark_guard.py": "--samples 60",
+    "python tools/benchmark_reading.py": "--hours 0.1",
+    "python tools/benchmark_trial.py": "--at-most 1",
+    "python tools/export_kernels.py": "kernels",
+    "python tools/export_package.py": "package.json",
+    "python tools/fault_campaign.py": "--cases 1 --jobs 1",
+    "python tools/synthetic_recordings.py": "",
+}
+# These take no size: each is stopped once it has accepted its arguments.
+STARTED = ("python tools/mutate.py", "python tools/results_table.py")
+START = """
+import argparse, os, runpy, sys
+import tivaguard._parallel
+parse = argparse.ArgumentParser.parse_args
+argparse.ArgumentParser.parse_args = lambda *given: (parse(*given), sys.exit(0))
+tivaguard._parallel.run_all = lambda *_, **__: sys.exit(0)
+del sys.argv[0]
+sys.path.insert(0, os.path.dirname(sys.argv[0]))
+runpy.run_path(sys.argv[0], run_name="__main__")
+"""
+# These need a network or a cluster. The test named does the same without.
+ELSEWHERE = {
+    r"pip install ": "test_demo_runs_when_installed_outside_the_checkout",
+    r"dask (scheduler|worker) |tivaguard trial .*--scheduler": "test_a_dask_cluster_writes_the_same_files",
+}
+
+
+def pieces(text):
+    """Each fenced block as (its info, its text), and each command in prose as ("inline", it), in order."""
+    pattern = rf"^```([^\n]*)\n(.*?)^```$|`({PROGRAM}[^`]+)`|^    ({PROGRAM}[^\n]+)"
+    for match in re.finditer(pattern, text, re.MULTILINE | re.DOTALL):
+        info, block, inline, indented = match.groups()
+        yield (
+            ("inline", " ".join(inline.split()))
+            if inline
+            else ("sh", indented)
+            if indented
+            else (info, block)
+        )
+
+
+def follow(text, capsys):
+    names = {}
+    for info, body in pieces(text):
+        kind, _, file = info.partition(" ")
+        if kind in DATA:
+            if file:
+                assert f"`{file}`" in text, f"the page never tells the reader to save {file}"
+                Path(file).write_text(body, encoding="utf-8")
+        elif kind == "python":
+            run_python(body, names, capsys)
+        elif kind == "inline" and is_mention(body):
+            check_mention(body, capsys)
+        else:
+            assert kind in ("sh", "inline"), f"unknown kind of block: {info!r}"
+            for line in body.replace("\\\n", " ").splitlines():
+                run_line(line)
+
+
+def run_python(code, names, capsys):
+    compiled = compile(code, "the manual", "exec")
+    if BOARD not in code:
+        capsys.readouterr()
+        exec(compiled, names)
+        printed = capsys.readouterr().out.splitlines()
+        assert [said for said in re.findall(r"print\(.*\)  # (.*)", code) if said not in printed] == []
+
+
+def is_mention(command):
+    """Prose that names a command, with arguments left out or a PLACEHOLDER for one."""
+    if command == "pip install" or not command.startswith("tivaguard "):
+        return command == "pip install"
+    words = command.split()[1:]
+    if len(words) == 1 or "--help" in words or re.search(r"\b[A-Z]{3,}\b", command):
+        return True
+    try:
+        parse(words)
+    except InputError as error:
+        return "required" in str(error)
+    return False
+
+
+def check_mention(command, capsys):
+    program, *words = command.split()
+    if program == "tivaguard":
+        capsys.readouterr()
+        with pytest.raises(SystemExit):
+            parse(["help", *(word for word in words[:1] if word not in ("COMMAND", "--help"))])
+        offered = re.findall(r"--?[\w-]+", capsys.readouterr().out)
+        assert [word for word in words if word.startswith("-") and word not in offered] == [], command
+
+
+def run_line(line):
+    words = shlex.split(line.strip().lstrip("@").removeprefix(".venv/bin/"), comments=True)
+    words = [str(found) for word in words for found in ("*" in word and sorted(Path().glob(word))) or [word]]
+    if not words:
+        return
+    command, name = " ".join(words), " ".join(words[:2])
+    if words[0] == "tivaguard":
+        parse(words[1:])
+    if BOARD in line:
+        assert all((ROOT / word).exists() for word in words if word.startswith("tools/")), line
+    elif tests := [test for pattern, test in ELSEWHERE.items() if re.match(pattern, command)]:
+        assert any(f"def {tests[0]}(" in path.read_text("utf-8") for path in ROOT.glob("tests/**/*.py"))
+        extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+        assert set(re.findall(r"\[(\w+)\]", command)) <= set(extras), line
+    elif words[0] == "make":
+        recipe = run("make", "--dry-run", "--no-print-directory", "--old-file=setup", *words[1:], cwd=ROOT)
+        for step in recipe.replace("\\\n", " ").splitlines():
+            run_line(step)
+    elif words[0] in ("pytest", "coverage", "ruff", "mypy"):
+        # These are the checks that this file is one of.
+        assert all((ROOT / word.split("::")[0]).exists() for word in words if word.startswith("tests/")), line
+    elif words[0] == "tivaguard" and "--console" in words:
+        run_in_terminal(words[1:])
+    elif words[0] == "tivaguard":
+        assert "--port" not in words, f"mark this with {BOARD}: {line}"
+        assert main([*words[1:], *SMALL.get(name, "").split()]) == 0, line
+    elif name in STARTED:
+        run(sys.executable, "-c", START, ROOT / words[1], *words[2:])
+    else:
+        assert name in SMALL, f"no test knows how to run this: {line}"
+        run_tool(words[1], *words[2:], *SMALL[name].split())
+
+
+@functools.cache
+def run_tool(script, *words):
+    run(sys.executable, ROOT / script, *words)
+
+
+def run(*words, **options):
+    done = subprocess.run(words, capture_output=True, text=True, **options)
+    assert done.returncode == 0, (words, done.stdout, done.stderr)
+    return done.stdout
+
+
+def run_in_terminal(words):
+    """Wait for the console's first advice, then quit."""
+    terminal, far = pytest.importorskip("pty").openpty()
+    streams = {"stdin": far, "stdout": far, "stderr": far}
+    size = {"TERM": "xterm", "COLUMNS": "80", "LINES": "24"}
+    child = subprocess.Popen([sys.executable, "-m", "tivaguard", *words], env=os.environ | size, **streams)
+    screen, advised = b"", False
+    try:
+        for _ in range(3000):
+            if child.poll() is not None:
+                break
+            if select.select([terminal], [], [], 0.1)[0]:
+                screen += os.read(terminal, 1 << 16)
+            if not advised and b"Press c to confirm" in screen:
+                advised = bool(os.write(terminal, b"q"))
+        assert (advised, child.poll()) == (True, 0), screen[-2000:]
+    finally:
+        child.kill()
+        child.wait()
+        os.close(terminal)
+        os.close(far)
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    """With the examples of a clone, and nothing that another page made."""
+    for folder in ("kernels", "device/boards"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_a_reader_can_follow_the_page(page, capsys):
+    follow(page.read_text(encoding="utf-8"), capsys)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("```sh\nfrobnicate now\n```", "no test knows"),
+        ("```\ntivaguard demo\n```", "unknown kind"),
+        ("```sh\ntivaguard verify absent.cbor\n```", "absent.cbor"),
+        ("```sh\ntivaguard console --port COM4\n```", "mark this"),
+        ("```sh\ntivaguard console --port COM4 --baud 9600  # needs a board\n```", "--baud"),
+        ("```python\nprint(1 + 1)  # 3\n```", "'3'"),
+        ("Use `tivaguard log --wipe`.", "--wipe"),
+        ("Use `tivaguard prove`.", "no command"),
+        ("Run `make nothing`.", "nothing"),
+        ("Run `pytest tests/absent.py`.", "absent.py"),
+        ("Run `pip install 'tivaguard[gpu]'`.", "gpu"),
+        ("Run `python tools/results_table.py absent`.", "Print the tables"),
+    ],
+)
+def test_a_wrong_page_fails(text, cause, capsys):
+    with pytest.raises((AssertionError, InputError), match=cause):
+        follow(text, capsys)
