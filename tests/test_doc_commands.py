@@ -40,7 +40,7 @@ SMALL = {
     "python tools/export_kernels.py": "kernels",
     "python tools/export_package.py": "package.json",
     "python tools/fault_campaign.py": "--cases 1 --jobs 1",
-    "python tools/synthetic_recordings.py": "",
+    "python tools/synthetic_recordings.py": "--patients 1",
 }
 # These take no size: each is stopped once it has accepted its arguments.
 STARTED = ("python tools/mutate.py", "python tools/results_table.py")
@@ -77,6 +77,10 @@ def pieces(text):
 
 def follow(text, capsys):
     names = {}
+    for script in re.findall(r"`(tools/\w+\.py)`", text):
+        assert (ROOT / script).exists(), script
+        if f"python {script}" in SMALL and f"python {script}" not in text:
+            run_line(f"python {script}")
     for info, body in pieces(text):
         kind, _, file = info.partition(" ")
         if kind in DATA:
@@ -212,11 +216,12 @@ def test_a_reader_can_follow_the_page(page, capsys):
         ("```sh\nfrobnicate now\n```", "no test knows"),
         ("```\ntivaguard demo\n```", "unknown kind"),
         ("```sh\ntivaguard verify absent.cbor\n```", "absent.cbor"),
-        ("```sh\ntivaguard console --port COM4\n```", "mark this"),
-        ("```sh\ntivaguard console --port COM4 --baud 9600  # needs a board\n```", "--baud"),
+        ("```sh\ntivaguard console --port ./absent\n```", "mark this"),
+        ("```sh\ntivaguard console --port ./absent --baud 9600  # needs a board\n```", "--baud"),
         ("```python\nprint(1 + 1)  # 3\n```", "'3'"),
         ("Use `tivaguard log --wipe`.", "--wipe"),
         ("Use `tivaguard prove`.", "no command"),
+        ("See `tools/absent.py`.", "absent.py"),
         ("Run `make nothing`.", "nothing"),
         ("Run `pytest tests/absent.py`.", "absent.py"),
         ("Run `pip install 'tivaguard[gpu]'`.", "gpu"),
