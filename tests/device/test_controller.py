@@ -3,8 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from support import small_bundle
-from tivaguard_device import Controller
+from support import SMALL_PATIENT, small_bundle
+from tivaguard import PidTuning
+from tivaguard_device import Controller, Decision
 
 NOT_NUMBERS = [math.nan, math.inf, -math.inf, "50", b"50", True, False, np.True_, [50], 50j, 10**400, -1]
 
@@ -127,8 +128,9 @@ def test_an_empty_set_alarms_and_restores_every_model():
     assert decision.models_standing == 4
 
 
-def test_a_corrupt_state_gives_no_drug_and_alarms():
-    controller = started()
+@pytest.mark.parametrize("policy", ["robust", "paper", "none"])
+def test_a_corrupt_state_gives_no_drug_and_alarms(policy):
+    controller = started(policy=policy)
     controller._predictor.state[1] = math.nan
     decision = controller.step(0, 90, 100)
     assert decision.rate_mg_h == 0
@@ -160,3 +162,114 @@ def test_a_baseline_below_the_one_compiled_for_is_refused():
     assert Controller(bundle, 90).step(0, 90, 90).rate_mg_h > 0
     with pytest.raises(ValueError, match="from 90"):
         Controller(bundle, 89.9)
+
+
+def test_a_new_decision_gives_no_drug_and_claims_nothing():
+    fields = "rate_mg_h wanted_mg_h safe_max_mg_h blend worst_case_drop_pct models_standing"
+    assert [getattr(Decision(), name) for name in fields.split()] == [0] * 6
+    lists = "predicted_drop_pct standing changes alarms"
+    assert [getattr(Decision(), name) for name in lists.split()] == [[]] * 4
+
+
+@pytest.mark.parametrize(("inside", "outside"), [(0.05, 0.049), (100, 100.1)])
+def test_the_ends_of_the_range_of_doh(inside, outside):
+    for doh, alarms in ((inside, []), (outside, ["doh-lost"])):
+        assert steps(started(), 3, doh=doh)[-1]["alarms"] == alarms
+
+
+@pytest.mark.parametrize("map_mmhg", [20, 250])
+def test_the_ends_of_the_range_of_pressure_are_readings(map_mmhg):
+    assert "map-lost" not in started(map_timeout_s=1).step(0, 50, map_mmhg).alarms
+
+
+def test_the_largest_dose_and_the_longest_gap_are_accepted():
+    assert started(map_timeout_s=900).step(2000, 50, None).safe_max_mg_h == 0
+
+
+def test_an_array_is_not_a_reading():
+    assert vars(started().step(0, np.array([50, 60]), 100)) == vars(started().step(0, None, 100))
+
+
+@pytest.mark.parametrize(("map_mmhg", "low"), [(60, False), (59.9, True)])
+def test_the_fall_is_a_share_of_the_baseline(map_mmhg, low):
+    assert ("pressure-low" in Controller(small_bundle(), 120).step(0, 50, map_mmhg).alarms) == low
+
+
+def test_signals_that_never_came_are_lost_on_time():
+    decisions = steps(Controller(small_bundle(sample_s=1), 100), 50, doh=None, map_mmhg=None)
+    alarms = [decision["alarms"] for decision in decisions]
+    assert alarms == [[]] * 14 + [["doh-lost"]] * 30 + [["doh-lost", "map-lost"]] * 6
+
+
+def test_a_reading_restarts_the_count_of_a_gap():
+    controller = Controller(small_bundle(sample_s=1), 100, map_timeout_s=15)
+    for _ in range(2):
+        steps(controller, 1)
+        assert steps(controller, 14, doh=None, map_mmhg=None)[-1]["alarms"] == []
+
+
+@pytest.mark.parametrize(("doh", "alarms"), [(60, []), (60.1, ["too-light"])])
+@pytest.mark.parametrize(("dose_mg", "request_mg_h"), [(400, 0), (30, 6000)], ids=["barred", "limited"])
+def test_too_light_is_a_doh_over_sixty_while_drug_is_barred_or_limited(dose_mg, request_mg_h, doh, alarms):
+    decision = Controller(small_bundle(), 100).step(dose_mg, doh, 100, request_mg_h=request_mg_h)
+    assert (decision.alarms, decision.rate_mg_h > 0) == (alarms, request_mg_h > 0)
+
+
+def test_a_corrupt_scale_gives_no_drug_and_alarms():
+    controller = started(policy="none")
+    controller._falsifier.scales[3] = math.inf
+    decision = controller.step(0, 50, 100)
+    assert (decision.rate_mg_h, decision.alarms[0]) == (0, "bad-state")
+
+
+@pytest.mark.parametrize("stimulus", [False, True])
+def test_a_decision_reports_what_fell_and_the_worst_of_the_rest(stimulus):
+    controller = Controller(small_bundle(), 100, policy="paper")
+    steps(controller, 200, map_mmhg=None)
+    decision = controller.step(1, 50, 100, stimulus=stimulus)
+    drops_pct = decision.predicted_drop_pct
+    assert max(drops_pct) > 17 > drops_pct[3] > 0
+    assert decision.standing == [stimulus] * 3 + [True]
+    assert decision.worst_case_drop_pct == (max(drops_pct) if stimulus else drops_pct[3])
+    assert [name for name, _, _ in decision.changes] == ([] if stimulus else ["sensitive", "linear", "fast"])
+
+
+def test_worst_case_feedback_holds_the_rate_down_sooner():
+    ceilings_mg_h = []
+    for options in ({}, {"feedback": "worst-case"}):
+        controller = Controller(small_bundle(), 100, policy="none", **options)
+        ceilings_mg_h.append([controller.step(4.0, 50, 100).safe_max_mg_h for _ in range(30)])
+    gaps_mg_h = np.subtract(*ceilings_mg_h)
+    assert gaps_mg_h.min() > -1e-6
+    assert gaps_mg_h.max() > 100
+
+
+def test_the_pid_integrates_while_its_rate_runs_and_is_not_taught_by_a_bolus():
+    tuning = PidTuning()
+    controller, dose_mg = Controller(small_bundle(), 100), 0
+    for sample in range(10):
+        wanted_mg_h = controller.step(dose_mg + 5 * (sample % 2 == 0), 60, 100).wanted_mg_h
+        gain_mg_h = tuning.gain_mg_kg_h * SMALL_PATIENT.weight_kg
+        assert wanted_mg_h == pytest.approx(gain_mg_h * 10 * (1 + 5 * sample / tuning.integral_s))
+        dose_mg = wanted_mg_h / 720
+
+
+def test_the_pid_takes_over_from_the_part_of_a_request_that_ran():
+    controller = Controller(small_bundle(), 100)
+    controller.step(0, 50, 100, request_mg_h=1000)
+    assert controller.step(1.0, 50, 100).wanted_mg_h == pytest.approx(720 * math.exp(-5 / 60))
+
+
+def test_a_bolus_before_the_first_decision_is_no_rate_to_hold():
+    assert Controller(small_bundle(), 100).step(5, None, 100).wanted_mg_h == 0
+
+
+@pytest.mark.parametrize("policy", ["robust", "paper"])
+def test_a_new_bundle_before_any_drug_is_as_good_as_starting_with_it(policy):
+    new = small_bundle(limit_pct=30, noise_bound_pct=5, pid=PidTuning(target_doh=40))
+    swapped, fresh = (Controller(bundle, 100, policy=policy) for bundle in (small_bundle(), new))
+    swapped._reconfigure(new)
+    for count, map_mmhg in ((120, 88), (1, 60)):
+        assert steps(swapped, count, map_mmhg=map_mmhg) == steps(fresh, count, map_mmhg=map_mmhg)
+    with pytest.raises(ValueError, match="baseline"):
+        swapped._reconfigure(small_bundle(baseline_min_mmhg=110))

@@ -69,3 +69,20 @@ def test_no_model_falls_under_the_operators_mark(policy):
     for _ in range(200):
         update(subject, PREDICTED_PCT, 5, marked=True)
     assert subject.scales.tolist() == [1] * 4
+
+
+def test_paper_lifts_the_limit_of_a_fallen_model_and_only_while_it_is_fallen():
+    paper = falsifier("paper")
+    update(paper, PREDICTED_PCT, 30)
+    assert paper.scales[1:3].tolist() == [1, 1]
+    assert paper.scales[[0, 3]].min() > 1000
+    update(paper, PREDICTED_PCT, 0)
+    assert paper.scales.tolist() == [1] * 4
+    update(paper, PREDICTED_PCT, None)
+    assert (paper.exhausted, paper.changes) == (False, [])
+
+
+def test_paper_allows_a_twentieth_of_a_point_for_rounding():
+    paper = falsifier("paper", noise_bound_pct=1)
+    update(paper, [31.052, 28.948, 31.048, 28.952], 30)
+    assert paper.changes == [("sensitive", False, "over-predicts"), ("linear", False, "under-predicts")]

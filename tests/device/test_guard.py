@@ -1,10 +1,12 @@
 import math
+from collections import Counter
 
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
 from support import SMALL_MODELS, slopes_per_s, small_bundle
+from tivaguard_device._arrays import unpack
 from tivaguard_device.control._falsifier import GONE
 from tivaguard_device.control._guard import Guard, limit, worst_case_state
 
@@ -91,5 +93,53 @@ def test_a_state_that_is_not_finite_allows_nothing(index, value):
     ("rate", "ceiling", "expected"),
     [(3, 5, 3), (7, 5, 5), (math.inf, 5, 5), (-1, 5, 0), (3, -1, 0), (math.nan, 5, 0), (3, math.nan, 0)],
 )
-def test_limit(rate, ceiling, expected):
-    assert limit(rate, ceiling) == expected
+@pytest.mark.parametrize("unit", [1, 1e-3])
+def test_limit(unit, rate, ceiling, expected):
+    assert limit(rate * unit, ceiling * unit) == expected * unit
+
+
+@pytest.mark.parametrize(("sample_s", "pump_timeout_s"), [(5, 15), (30, 90)])
+def test_the_ceiling_is_the_one_in_the_guarantee(sample_s, pump_timeout_s):
+    """Steps 3 and 4 of docs/guarantee.md, from the textbook equations, using 99.9 % of each bound."""
+    bundle = small_bundle(limit_pct=40, sample_s=sample_s, pump_timeout_s=pump_timeout_s)
+    guard, hold_s = Guard(bundle), sample_s + pump_timeout_s
+    held, rng, binding = futures(hold_s)[98], np.random.default_rng(0), Counter()
+    for _ in range(400):
+        state = np.minimum(BOUNDS_MG_L, 10) * rng.uniform(0.7, 1, 7)
+        state[:3] = rng.uniform(0, 2.5, 3)
+        scales = rng.choice([1, 1.02, GONE], 4)
+        state[3:][scales == GONE] = 9
+        bounds_mg_h = [(6000, "pump")]
+        for index, model in enumerate(SMALL_MODELS):
+            facets, usable = unpack(bundle._facets[index], 4), 0.999 * scales[index]
+            rows, ce = facets @ held[[0, 1, 2, 3 + index]], state[3 + index]
+            bounds_mg_h.append((min((usable - rows[:, :7] @ state) / rows[:, 7]), "end"))
+            ce += max(0, state[:3].max() - ce) * -math.expm1(-model.ke0_per_min * hold_s / 60)
+            bounds_mg_h.append(((usable * BOUNDS_MG_L[3 + index] - ce) / held[3 + index, 7], "way"))
+        expected_mg_h, bound = min(bounds_mg_h)
+        assert ceiling(guard, state, scales) == pytest.approx(max(0, expected_mg_h), abs=0.5)
+        binding[bound] += expected_mg_h > 0
+    assert min(binding["end"], binding["way"]) >= 5
+
+
+def test_the_ceiling_is_within_the_pumps_range():
+    assert ceiling(Guard(small_bundle(rate_max_ml_h=30, drug_mg_ml=20)), np.zeros(7), ALL) == 600
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+def test_a_scale_that_is_not_finite_allows_nothing(value):
+    assert ceiling(Guard(small_bundle()), np.zeros(7), np.array([1, 1, 1, value])) == 0
+
+
+def test_worst_case_feedback_does_not_raise_a_model_that_was_set_aside():
+    fed = worst_case_state(np.array([3, 2, 1, 1, 1, 0.5]), np.array([2, 4, 10.0]), np.array([1, 1, 1.2]))
+    assert fed.tolist() == [3, 2, 1, 1, 2, 0.5]
+
+
+def test_the_tables_take_no_more_room_than_the_largest_kernel_needs():
+    bundle = small_bundle()
+    assert Guard(bundle).loads(np.zeros(7)).shape == (4, max(len(unpack(raw, 4)) for raw in bundle._facets))
+
+
+def test_no_drug_is_never_written_with_a_minus_sign():
+    assert str(limit(-0.0, 5)) == str(limit(5, -0.0)) == "0.0"

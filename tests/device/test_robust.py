@@ -1,11 +1,13 @@
 """The robust policy against docs/falsification.md. Model 0 is the patient's own; the rise is what hides it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from support import small_bundle
+from support import SMALL_MODELS, small_bundle
 from tivaguard_device.control._robust import CONFIRM_S, CREEP_PCT_S, MARGIN_PCT, QUIET_PCT, RobustFalsifier
 
 BUNDLE = small_bundle(limit_pct=40)
@@ -117,3 +119,94 @@ def test_the_closest_model_stands_when_all_over_predict():
         changes += policy.changes
     assert policy.standing == [False, False, False, True]
     assert ("tolerant", True, "closest-model") in changes
+
+
+def documented_scales(samples, sample_s):
+    """Steps 1 to 6 of docs/falsification.md for a linear model and a limit of 40 %, with that page's numbers."""
+    measured = predicted = envelope = earlier = evidence_s = last_s = 0.0
+    scale = 1.0
+    for count, (prediction, reading, scatter, marked) in enumerate(samples, 1):
+        gap_s = count * sample_s - last_s
+        if reading is not None and (abs(reading - measured) <= 30 or gap_s > 30):
+            last_s, span_s = last_s + gap_s, sample_s if gap_s > 200 else gap_s
+            kept = np.exp(-gap_s / (20 + 3 * scatter))
+            measured = reading + kept * (measured - reading)
+            predicted = prediction + kept * (predicted - prediction)
+            envelope = max(measured, envelope - span_s / 60 * (not marked))
+            excess, error = predicted - envelope - 5.5, predicted - measured
+            earlier = error + np.exp(-span_s / 60) * (earlier - error)
+            if excess <= 0:
+                evidence_s = 0
+            elif not marked and envelope - measured < 3 and excess > 5 * (earlier - error):
+                evidence_s += span_s
+            scale = min(1 + excess / 40 * (evidence_s >= 25), scale if marked else np.inf)
+        yield scale
+
+
+@pytest.mark.parametrize("sample_s", [1, 5])
+@pytest.mark.parametrize("seed", range(3))
+def test_every_step_is_as_documented_through_gaps_marks_jumps_and_noise(seed, sample_s):
+    rng, samples = np.random.default_rng(seed), [(40, 0, 0, False)] * 40
+    for _ in range(40):
+        prediction, reading = (
+            rng.uniform(15, 45),
+            rng.choice([20, 22, 25, 18, -10, 0], p=[0.2] * 4 + [0.1] * 2),
+        )
+        samples += [(prediction, None, 0, False)] * (
+            rng.choice([1, 1, 6, 30, 39, 40, 41]) * 5 // sample_s - 1
+        )
+        samples += [(prediction, reading, rng.uniform(0, 5), rng.random() < 0.2)] * rng.integers(1, 30)
+    policy, scales = RobustFalsifier(small_bundle(limit_pct=40, sample_s=sample_s)), []
+    for prediction, *rest in samples:
+        policy.update(np.array([-99, prediction, -99, -99.0]), *rest)
+        scales.append(policy.scales[1])
+    assert scales == pytest.approx(list(documented_scales(samples, sample_s)))
+    assert 0.1 < np.mean(np.array(scales) > 1) < 0.9
+
+
+@pytest.mark.parametrize(("reading_pct", "believed_at_s"), [(30, 1), (30.1, 31), (-30.1, 31)])
+def test_a_jump_of_over_thirty_points_is_ignored_for_thirty_seconds(reading_pct, believed_at_s):
+    policy = RobustFalsifier(small_bundle(limit_pct=40, sample_s=1))
+    for time_s in range(1, 33):
+        policy.update(np.zeros(4), reading_pct, 0.0, False)
+        assert (policy._measured_pct != 0) == (time_s >= believed_at_s)
+
+
+def settle(policy, predicted_pct):
+    changes = []
+    for _ in range(150):
+        policy.update(np.array(predicted_pct, float), 0.0, 0.0, False)
+        changes += policy.changes
+    return changes
+
+
+def test_each_change_is_reported_once_with_its_reason():
+    policy = RobustFalsifier(BUNDLE)
+    assert settle(policy, [20, 0, 0, 0]) == [("sensitive", False, "over-predicts")]
+    assert ("sensitive", True, "closest-model") in settle(policy, [10, 30, 30, 30])
+    assert policy.scales[0] == 1 < policy.scales[1:].min()
+    assert settle(policy, [0, 30, 30, 30]) == []
+    assert settle(policy, [0, 30, 30, 0]) == [("tolerant", True, "fits-again")]
+
+
+def test_a_limit_is_raised_along_the_slope_of_the_models_curve():
+    policy = RobustFalsifier(BUNDLE)
+    settle(policy, [5.51, 5.51, 5.51, 0])
+    ratios = [model.ce_limit_mg_l(40.01) / model.ce_limit_mg_l(40) for model in SMALL_MODELS[:3]]
+    assert policy.scales[:3] - 1 == pytest.approx(np.array(ratios) - 1, rel=1e-3)
+
+
+def test_a_curve_that_is_flat_at_the_limit_gains_at_most_its_limit_again_for_each_point():
+    flat = replace(SMALL_MODELS[2], emax_pct=40.1)
+    policy = RobustFalsifier(small_bundle((flat, SMALL_MODELS[1]), limit_pct=40))
+    settle(policy, [7.5, 0])
+    assert policy.scales.tolist() == pytest.approx([3, 1])
+
+
+def test_the_closest_model_is_not_called_back_while_another_still_stands():
+    policy, standing = RobustFalsifier(BUNDLE), []
+    settle(policy, [20, 30, 30, 0])
+    for _ in range(5):
+        policy.update(np.array([20, 30, 30, 60.0]), 0.0, 0.0, False)
+        standing.append([model for model in range(4) if policy.standing[model]])
+    assert standing == [[3]] * 4 + [[0]]
