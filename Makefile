@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+DEVICE := device/tivaguard_device
+CORE := $(DEVICE)/control/*,$(DEVICE)/firmware/_ledger.py,$(DEVICE)/firmware/_supervisor.py
 
-.PHONY: demo test setup clean
+.PHONY: demo test mutate setup clean
 
 demo: setup
 	@$(BIN)/tivaguard demo --runtime micropython --out out/demo
@@ -11,7 +13,12 @@ test: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto tests/device --cov=$(DEVICE) --cov-branch --cov-report=
+	$(BIN)/coverage report --include='$(CORE)' --show-missing --skip-covered --fail-under=100
+	$(BIN)/pytest -q -n auto --ignore=tests/device
+
+mutate: setup
+	$(BIN)/python tools/mutate.py $(ONLY)
 
 setup: $(READY)
 

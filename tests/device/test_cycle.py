@@ -144,3 +144,9 @@ def test_a_pump_that_has_not_answered_since_a_reset_is_announced(bench):
     bench.pump.trouble = "pump-link"
     bench.run(10)
     assert (bench.mode, bench.active) == ("recovery", {"reset", "pump-link"})
+
+
+def test_recovery_sounds_with_no_case_to_log_it_in(bench):
+    bench.supervisor.enter("recovery", "reset")
+    bench.supervisor.end_cycle()
+    assert (bench.supervisor.session, bench.active) == (None, {"reset"})
