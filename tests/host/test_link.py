@@ -10,7 +10,7 @@ import pytest
 from bench import Bench
 from support import small_bytes
 from tivaguard import InputError
-from tivaguard.board._link import Link, NoAnswer, Refused, open_port
+from tivaguard.board._link import Link, NoAnswer, Refused, open_port, upload_pieces
 from tivaguard_device import load_bundle
 from tivaguard_device.firmware._console import _QUERIES
 from tivaguard_device.firmware._operator import ALLOWED
@@ -69,7 +69,8 @@ def test_a_lost_resume_is_not_repeated_after_a_stop(line):
 def test_files_cross_whole_in_both_directions(line):
     raw = small_bytes(limit_pct=50)
     line.lose_replies = 2
-    line.link.upload(raw)
+    for fields in upload_pieces(raw):
+        line.link.ask("put", **fields)
     line.lose_replies = 1
     line.link.ask("load", sha256=load_bundle(raw).sha256.hex())
     assert line.bench.status["limit_pct"] == 50

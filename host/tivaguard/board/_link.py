@@ -193,10 +193,6 @@ class Link:
             raw += chunk
         raise InputError(f"{name} is over the size limit of {_MAX_FILE_BYTES / 1e6:.0f} MB")
 
-    def upload(self, raw: bytes) -> None:
-        for fields in upload_pieces(raw):
-            self.ask("put", **fields)
-
     def _write(self, request: Request) -> None:
         request.sent_s = self._clock_s()
         with contextlib.suppress(NoAnswer):
