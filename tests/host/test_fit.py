@@ -100,6 +100,7 @@ def test_surges_do_not_hide_the_fall_and_set_the_noise_bound():
         ("not awake", {"doh": Series(TIMES_S * 1.0, np.full(len(TIMES_S), 45.0))}, 98),
         ("short", {"end_s": 400}, 98),
         ("dosing gap", {"gaps": [DosingGap(100, 300, 0)]}, 98),
+        ("dose in doubt", {"cautions": ["a column is not read"]}, 98),
         ("little fall", {"line": Series(TIMES_S * 1.0, np.full(len(TIMES_S), 98.0))}, 98),
         ("poor fit", {"rise_mmhg": 25 * np.sin(TIMES_S / 20)}, 98),
     ],
@@ -107,6 +108,12 @@ def test_surges_do_not_hide_the_fall_and_set_the_noise_bound():
 def test_what_the_data_cannot_determine_is_flagged(name, changes, baseline_mmhg):
     recording = exact(**changes)
     assert name in [flag.name for flag in find_flags(fitted(recording, baseline_mmhg), recording)]
+
+
+@pytest.mark.parametrize(("start_s", "serious"), [(-300, []), (0, [True]), (900, [False])])
+def test_a_short_dosing_gap_matters_only_at_the_induction(start_s, serious):
+    flags = find_flags(fitted(exact()), exact(gaps=[DosingGap(start_s, start_s + 20, 0)]))
+    assert [flag.serious for flag in flags if flag.name == "dosing gap"] == serious
 
 
 @pytest.mark.parametrize(

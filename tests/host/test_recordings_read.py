@@ -138,10 +138,19 @@ def test_irregular_unsorted_and_repeated_rows_conserve_the_dose(read):
 
 
 @pytest.mark.parametrize(
-    ("before", "after", "assumed_mg"), [(360, 720, 120), (720, 0, 120), (21600, 360, 60 + 59), (0, 0, 0)]
+    ("before", "after", "rows_kept", "assumed_mg"),
+    [
+        (360, 720, True, 120),
+        (360, 720, False, 60),
+        (0, 720, False, 0),
+        *[
+            (*case, kept, mg)
+            for *case, mg in [(720, 0, 120), (21600, 360, 60 + 59), (0, 0, 0)]
+            for kept in (True, False)
+        ],
+    ],
 )
-@pytest.mark.parametrize("rows_kept", [True, False])
-def test_a_gap_errs_toward_more_drug_but_does_not_stretch_a_burst(read, before, after, assumed_mg, rows_kept):
+def test_a_gap_is_filled_by_its_kind_and_does_not_stretch_a_burst(read, before, after, assumed_mg, rows_kept):
     rows = [(t, before if t < 100 else after if t >= 700 else "", 90) for t in range(0, 900, 5)]
     recording = read(table(PLAIN, [row for row in rows if rows_kept or row[1] != ""]))
     assert [tuple(vars(gap).values()) for gap in recording.gaps] == [(100, 700, pytest.approx(assumed_mg))]
@@ -157,9 +166,9 @@ def test_a_rate_that_starts_late_or_ends_early_is_reported(read):
 
 
 def test_rates_written_only_where_they_change_hold(read):
-    rates = {0: 0, 100: 3600, 160: 360}
+    rates = {0: 0, 100: 3600, 220: 360}
     recording = read(table(PLAIN, [(t, rates.get(t, ""), 90) for t in range(0, 401, 5)]))
-    assert (total_mg(recording), len(recording.gaps)) == (60 + 24, 3)
+    assert (total_mg(recording), len(recording.gaps)) == (120 + 18, 3)
 
 
 def test_sparse_tracks_are_no_gap(read):
@@ -248,3 +257,52 @@ def test_the_baseline_falls_back_on_the_cuff_until_the_line_is_in(read):
     rows = [(t, 600 * (t >= 60), -3 if t < 300 else 70, 104 if t < 120 else 75) for t in range(0, 900, 5)]
     assert find_baseline(read(table(f"{PLAIN},map_cuff_mmhg", rows))) == 104
     assert find_baseline(read(table(PLAIN, [row[:3] for row in rows]))) is None
+
+
+@pytest.mark.parametrize("long_share", [0.01, 0.1, 0.5])
+def test_regular_rows_with_some_long_steps_conserve_the_dose(read, long_share):
+    random = np.random.default_rng(1)
+    times_s = np.cumsum(np.where(random.random(400) < long_share, random.integers(70, 200, 400), 5))
+    rates = random.choice([0, 300, 900, 6000], 400)
+    recording = read(table(PLAIN, zip(times_s, rates, [90] * 400, strict=True)))
+    assert total_mg(recording) == rates[:-1] @ np.diff(times_s) / 3600
+    assert bool(recording.gaps) == (long_share == 0.01)
+
+
+def test_the_volume_corrects_a_burst_that_coarse_rows_stretch(read):
+    rows = [(t, 360 if t == 90 else 18, t / 200 + 0.95 * (t > 90), 90) for t in range(0, 601, 30)]
+    recording = read(table(VITALDB, rows))
+    assert (total_mg(recording), len(recording.cautions)) == (60 + 19, 1)
+
+
+@pytest.mark.parametrize("in_total", [True, False])
+def test_a_bolus_counts_once_whether_or_not_the_total_has_it(read, in_total):
+    rows = [(t, t / 10 + 50 * (in_total and t > 100), 50 * (t == 100), 90) for t in range(0, 601, 10)]
+    assert total_mg(read(table("time_s,propofol_total_mg,bolus_mg,map_mmhg", rows))) == 110
+
+
+@pytest.mark.parametrize("name", ["bolus_given_mg", "PPF bolus (mg)", "Bolus 1% (mL)", "Induction dose (mg)"])
+def test_a_column_that_may_hold_boluses_must_be_settled(read, name):
+    text = f"{PLAIN},{name}\n0,600,90,50\n60,0,90,"
+    with pytest.raises(InputError, match=r"may hold propofol.*--column"):
+        read(text)
+    assert (total_mg(read(text, f"bolus={name}:mg")), total_mg(read(text, "bolus="))) == (60, 10)
+
+
+def test_a_second_pump_is_warned_of_and_other_columns_are_not(read):
+    text = f"{PLAIN},propofol_2_mg_h,Ephedrine bolus (mg),Propofol Ce,Orchestra/PPF20_CP\n0,5,90,5,5,5,5"
+    assert ["propofol_2_mg_h" in caution for caution in read(text).cautions] == [True]
+
+
+@pytest.mark.parametrize(("level_mmhg", "lasts_s"), [(200, 35), (55, 40), (190, 100)])
+def test_a_flush_of_a_line_that_is_not_in_is_no_baseline(read, level_mmhg, lasts_s):
+    rows = [
+        (t, 600 * (t >= 300), level_mmhg if 100 <= t < 100 + lasts_s else -3, 97) for t in range(0, 400, 5)
+    ]
+    assert find_baseline(read(table(f"{PLAIN},map_cuff_mmhg", rows))) == 97
+
+
+@pytest.mark.parametrize(("first_mg_h", "baseline_mmhg"), [(600, 100), (24000, None)])
+def test_priming_the_line_does_not_lose_the_baseline(read, first_mg_h, baseline_mmhg):
+    rows = [(t, first_mg_h * (t == 5) + 600 * (t >= 600), 100 if t > 60 else "") for t in range(0, 900, 5)]
+    assert find_baseline(read(table(PLAIN, rows))) == baseline_mmhg

@@ -57,6 +57,8 @@ def run(arguments: argparse.Namespace) -> int:
             f"the dosing record has {len(gaps)} gap(s), first at {gaps[0].start_s:g} s; "
             f"{sum(gap.assumed_mg for gap in gaps):.0f} mg was assumed for them"
         )
+    for caution in recording.cautions:
+        warn(caution)
     for note in recording.notes:
         say(note)
     say(f"Baseline: {baseline_mmhg:.0f} mmHg, {source}")

@@ -15,7 +15,7 @@ _PEAK_SD_PCT = 3
 _LEAST_FALL_PCT = 8
 _POOR_FIT_PCT = 10
 _SHORT_S = 900
-_GAP_S = 60
+_GAP_S, _INDUCTION_S = 60, 180
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,15 @@ def find_flags(fit: Fit, recording: Recording) -> list[Flag]:
 def _of_dosing(fit: Fit, recording: Recording) -> list[Flag]:
     flags, length_s = [], len(fit.doses_mg)
     end_s = fit.first_drug_s + length_s
-    if gaps := [gap for gap in recording.gaps if gap.start_s < end_s]:
+    if gaps := [gap for gap in recording.gaps if gap.start_s < end_s and gap.end_s >= fit.first_drug_s]:
         unknown_s = sum(min(gap.end_s, end_s) - gap.start_s for gap in gaps)
         text = (
             f"the dosing is unknown for {unknown_s:.0f} s, first at {gaps[0].start_s:.0f} s of the recording"
         )
-        flags.append(Flag("dosing gap", text, unknown_s > _GAP_S))
+        # A few seconds can hide the whole induction dose.
+        early = gaps[0].start_s < fit.first_drug_s + _INDUCTION_S
+        flags.append(Flag("dosing gap", text, early or unknown_s > _GAP_S))
+    flags += [Flag("dose in doubt", text) for text in recording.cautions]
     first_doh = fit.doh.values[np.abs(fit.doh.times_s) <= 15]
     if len(first_doh) and np.median(first_doh) < AWAKE_DOH:
         text = f"DoH is {np.median(first_doh):.0f} at the first drug, so earlier drug may be missing"

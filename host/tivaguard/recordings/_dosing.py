@@ -12,24 +12,36 @@ _Array = NDArray[np.float64]
 
 # A rate above this is a burst. In a gap it is taken to run on for one more ordinary bolus, no longer.
 _BURST_MG_H, _BURST_MG = 2400, 60
+# A written burst holds until the next value, unless that would be more than any induction dose.
+_INDUCTION_MG = 400
 _HOLE_S, _HOLE_SPACINGS = 60, 5
+# With more long steps than this, the rows are irregular and none is missing.
+_MOST_HOLES, _MOST_HOLES_SHARE = 3, 0.03
 _LATE_S, _LATE_PERIODS = 10, 3
 # A counter may step back this far by rounding alone.
 _JITTER_MG = 5
 _DROPOUT_S = 60
+# A rate sampled less often than this stretches or misses bursts.
+_FINE_S = 2
 
 
 @dataclass(frozen=True)
 class _Unknown:
-    """A stretch with no rate, after the known rate of this index."""
+    """A stretch with no rate, after the known rate of this index. It is `held` if nothing says that it changed."""
 
     index: int
     start_s: float
     end_s: float
+    held: bool
 
 
 def infusion(
-    rate: Series, total: Series, bolus_mg: float, span_s: tuple[float, float], notes: list[str]
+    rate: Series,
+    total: Series,
+    bolus_mg: float,
+    span_s: tuple[float, float],
+    notes: list[str],
+    cautions: list[str],
 ) -> tuple[Series, list[DosingGap]]:
     """`rate` is in mg/h and `total` in mg, with NaN for empty cells. Either may have no values."""
     counted, counter_gaps = _count(known(total), notes)
@@ -40,10 +52,11 @@ def infusion(
         return counted, sorted(counter_gaps + _counter_holes(counted, span_s), key=lambda gap: gap.start_s)
 
     unknown, changes_only = _find_unknown(rate, rates, span_s[1])
-    infused = _integrate(rates, unknown, changes_only, span_s[1])
+    infused = _integrate(rates, unknown, span_s[1])
     stretches = [(one.start_s, one.end_s) for one in unknown]
     if len(counted.values) > 1:
-        infused, stretches = _use_counter(infused, counted, stretches, bolus_mg, notes)
+        coarse = _period_s(rates.times_s) > _FINE_S and not counter_gaps
+        infused, stretches = _use_counter(infused, counted, stretches, bolus_mg, coarse, notes, cautions)
     gaps = [DosingGap(start_s, end_s, _between_mg(infused, start_s, end_s)) for start_s, end_s in stretches]
     if gaps and changes_only:
         notes.append(
@@ -51,8 +64,9 @@ def infusion(
         )
     elif gaps:
         notes.append(
-            "In a dosing gap that no running total covers, the higher of the rates on either side is assumed. "
-            f"A burst (over {_BURST_MG_H:,} mg/h) is taken to run on for {_BURST_MG} mg."
+            "In a dosing gap that no running total covers, the last rate holds across missing rows. Across empty "
+            f"cells the higher of the rates on either side is assumed, and a burst (over {_BURST_MG_H:,} mg/h) runs "
+            f"on for {_BURST_MG} mg."
         )
     if _starts_late(rate, rates, span_s[0]) and not (
         len(counted.values) and known(total).values[0] < _JITTER_MG
@@ -89,7 +103,9 @@ def _find_unknown(rate: Series, rates: Series, end_s: float) -> tuple[list[_Unkn
             np.where(holes, np.minimum(starts_s, rates.times_s + period_s), starts_s),
         )
     indices = np.flatnonzero(missing).tolist()
-    return [_Unknown(i, float(starts_s[i]), float(next_known_s[i])) for i in indices], changes_only
+    held = ~empty | changes_only
+    found = [_Unknown(i, float(starts_s[i]), float(next_known_s[i]), bool(held[i])) for i in indices]
+    return found, changes_only
 
 
 def _period_s(times_s: _Array) -> float:
@@ -105,6 +121,8 @@ def _period_s(times_s: _Array) -> float:
 def _holes(spacings_s: _Array, period_s: float) -> NDArray[np.bool_]:
     """Spacings far longer than the period. Three alike in a row are a change of period."""
     long = spacings_s > max(_HOLE_S, _HOLE_SPACINGS * period_s)
+    if long.sum() > max(_MOST_HOLES, _MOST_HOLES_SHARE * len(long)):
+        return np.zeros_like(long)
     alike = np.abs(np.diff(spacings_s)) <= 0.1 * spacings_s[1:]
     middle = np.pad(alike[1:] & alike[:-1], 2)
     return long & ~(middle[2:] | middle[1:-1] | middle[:-2])
@@ -116,7 +134,7 @@ def _starts_late(rate: Series, rates: Series, start_s: float) -> bool:
     return bool(rates.times_s[0] - expected_from_s > max(_LATE_S, _LATE_PERIODS * period_s))
 
 
-def _integrate(rates: Series, unknown: list[_Unknown], changes_only: bool, end_s: float) -> Series:
+def _integrate(rates: Series, unknown: list[_Unknown], end_s: float) -> Series:
     """The running total of the known rates and of those assumed."""
     steps = dict(zip(rates.times_s.tolist(), rates.values.tolist(), strict=True))
     values, count = np.append(rates.values, 0), len(rates.values)
@@ -125,12 +143,13 @@ def _integrate(rates: Series, unknown: list[_Unknown], changes_only: bool, end_s
     steady_before = values[np.maximum.accumulate(np.where(steady, indices, -1))]
     steady_after = values[np.minimum.accumulate(np.where(steady, indices, count)[::-1])[::-1]]
     for gap in unknown:
-        before, after = values[gap.index], 0 if changes_only else values[gap.index + 1]
+        before, after = values[gap.index], 0 if gap.held else values[gap.index + 1]
+        held_mg = before * (gap.end_s - rates.times_s[gap.index]) / 3600
+        if gap.held and (before <= _BURST_MG_H or held_mg <= _INDUCTION_MG):
+            continue
         level = max(steady_before[gap.index], steady_after[gap.index + 1])
         if before > _BURST_MG_H and after > _BURST_MG_H:
             level = _BURST_MG_H
-        elif changes_only and before <= _BURST_MG_H:
-            level = before
         head_s, tail_s = (3600 * _BURST_MG / side if side > _BURST_MG_H else 0 for side in (before, after))
         if gap.start_s + head_s >= gap.end_s - tail_s:
             steps[gap.start_s] = max(before, after)
@@ -184,9 +203,15 @@ def _counter_holes(counted: Series, span_s: tuple[float, float]) -> list[DosingG
 
 
 def _use_counter(
-    infused: Series, counted: Series, stretches: list[tuple[float, float]], bolus_mg: float, notes: list[str]
+    infused: Series,
+    counted: Series,
+    stretches: list[tuple[float, float]],
+    bolus_mg: float,
+    coarse: bool,
+    notes: list[str],
+    cautions: list[str],
 ) -> tuple[Series, list[tuple[float, float]]]:
-    """Take the counter where the rate is unknown, or throughout if the sampled rate has missed drug."""
+    """Take the counter where the rate is unknown, or throughout if the sampled rate has missed or stretched a burst."""
     times_s = np.union1d(infused.times_s, counted.times_s)
     by_rate_mg, by_counter_mg = (
         np.diff(np.interp(times_s, one.times_s, one.values)) for one in (infused, counted)
@@ -204,12 +229,27 @@ def _use_counter(
         notes.append(f"Gaps in the rate that were filled from the running total: {filled}.")
     rate_mg, counter_mg = by_rate_mg[covered & ~unknown].sum(), by_counter_mg[covered & ~unknown].sum()
     missed = counter_mg > 1.02 * (rate_mg + bolus_mg) + _JITTER_MG
-    if missed or counter_mg < 0.95 * rate_mg - _JITTER_MG:
-        notes.append(
-            f"The rates add up to {rate_mg:.0f} mg and the running total to {counter_mg:.0f} mg; the larger is used."
+    short = counter_mg < 0.95 * rate_mg - _JITTER_MG
+    # Far short, it is the counter that has stuck.
+    trusted = bool(missed or (short and coarse and counter_mg > rate_mg / 2))
+    if missed or short:
+        cautions.append(
+            f"the rates add up to {rate_mg:.0f} mg and the running total to {counter_mg:.0f} mg; "
+            + ("the total is used" if trusted else "the rates are used")
         )
-    steps_mg = np.where(covered & (unknown | missed), by_counter_mg, by_rate_mg)
+    steps_mg = np.where(covered & (unknown | trusted), by_counter_mg, by_rate_mg)
     return Series(times_s, np.append(0, np.cumsum(steps_mg))), remaining
+
+
+def includes(infused: Series, boluses: Series) -> bool:
+    """Whether the total jumps at every bolus by that much, beyond its usual rise."""
+    if len(infused.times_s) < 3 or not len(boluses.times_s):
+        return False
+    usual_mg_s = np.median(np.diff(infused.values) / np.diff(infused.times_s))
+    at = np.searchsorted(infused.times_s, boluses.times_s)
+    before, after = np.maximum(at - 1, 0), np.minimum(at + 1, len(infused.times_s) - 1)
+    usual_mg = usual_mg_s * (infused.times_s[after] - infused.times_s[before])
+    return bool((infused.values[after] - infused.values[before] - usual_mg >= 0.9 * boluses.values).all())
 
 
 def _between_mg(infused: Series, start_s: float, end_s: float) -> float:

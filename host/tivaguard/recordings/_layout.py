@@ -43,6 +43,11 @@ _STEMS = {
 _SPELLINGS = {"hr": "h", "hour": "h", "hours": "h", "sec": "s", "secs": "s", "seconds": "s", "mins": "min"}
 _SPELLINGS |= {"minute": "min", "minutes": "min", "days": "d", "ug": "mcg", "\u03bcg": "mcg"}
 _DRUG_WORDS = re.compile(r"prop|ppf|diprivan|(?<!heart_)(?<!pulse_)rate|dose|infus|bolus|vol|pump")
+_PROPOFOL = {"propofol", "ppf", "diprivan"}
+_BOLUS = {"bolus", "boluses", "push", "induction"}
+# With any other word, a bolus column may be another drug's.
+_NEUTRAL = {"dose", "given", "hand", "manual", "iv", "of", "by", "pct", "mg", "mcg", "ml", "kg"}
+_LEVELS = {"ce", "cp", "ct", "target", "conc", "concentration"}
 
 
 @dataclass(frozen=True)
@@ -187,3 +192,24 @@ def _known_names() -> dict[str, Column]:
 
 
 _KNOWN = _known_names()
+
+
+def unread_doses(
+    header: Sequence[str], columns: dict[str, Column], layout: Layout, source: object
+) -> list[str]:
+    """A caution for each column that may hold propofol and is not read. A lone bolus column is refused."""
+    read = {column.name for column in columns.values() if column.unit}
+    settled = "bolus" in {*columns, *(column.role for column in layout.columns)}
+    cautions = []
+    for name in header:
+        words = set(re.findall("[a-z]+", _plain(name)))
+        bolus = words & _BOLUS and words <= _BOLUS | _PROPOFOL | _NEUTRAL
+        if name in read or not (bolus or (words & _PROPOFOL and not words & _LEVELS)):
+            continue
+        if bolus and not settled:
+            raise InputError(
+                f"{source}: the column {quoted(name)} may hold propofol; read it with "
+                f'--column "bolus={quoted(name)[1:-1]}:UNIT", or ignore it with --column bolus='
+            )
+        cautions.append(f"the column {quoted(name)} is not read, and may hold propofol")
+    return cautions

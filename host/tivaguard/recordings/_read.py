@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from tivaguard._errors import InputError, quoted, suggestion
 from tivaguard.files._text import canonical
 from tivaguard.recordings._cleaning import clean_cuff, clean_doh, clean_line, is_held_cuff, known
-from tivaguard.recordings._dosing import infusion
-from tivaguard.recordings._layout import DOSING, READINGS, SECONDS, Column, Layout, no_dosing
+from tivaguard.recordings._dosing import includes, infusion
+from tivaguard.recordings._layout import DOSING, READINGS, SECONDS, Column, Layout, no_dosing, unread_doses
 from tivaguard.recordings._recording import Recording, Series
 from tivaguard.recordings._sources import Source, open_source
 from tivaguard.recordings._times import one_axis
@@ -47,6 +47,7 @@ def read_recording(
             "name one with --column map=NAME or --column cuff=NAME"
         )
 
+    cautions = unread_doses(sources[-1].header, sources[-1].columns, layout, sources[-1].path)
     given = tracks["bolus"].values > 0
     boluses = Series(tracks["bolus"].times_s[given], tracks["bolus"].values[given])
     rate = tracks["rate"]
@@ -54,7 +55,10 @@ def read_recording(
         # In a list of events, a bolus's row says nothing about the rate.
         rows = ~(given & np.isnan(rate.values))
         rate = Series(rate.times_s[rows], rate.values[rows])
-    infused, gaps = infusion(rate, tracks["total"], float(boluses.values.sum()), span_s, notes)
+    infused, gaps = infusion(rate, tracks["total"], float(boluses.values.sum()), span_s, notes, cautions)
+    if not len(known(rate).values) and includes(infused, boluses):
+        boluses = _NOTHING
+        cautions.append("the running total jumps at each bolus, so the boluses are not counted again")
 
     if not len(known(tracks["cuff"]).values) and is_held_cuff(tracks["map"]):
         tracks["map"], tracks["cuff"] = _NOTHING, tracks["map"]
@@ -63,7 +67,7 @@ def read_recording(
     cuff, bad_cuff = clean_cuff(tracks["cuff"])
     doh, bad_doh = clean_doh(tracks["doh"], tracks["sqi"])
     discarded = bad_line + bad_cuff + bad_doh
-    return Recording(path.stem, *span_s, infused, boluses, line, cuff, doh, discarded, gaps, notes)
+    return Recording(path.stem, *span_s, infused, boluses, line, cuff, doh, discarded, gaps, notes, cautions)
 
 
 def _check_mapping(sources: list[Source], layout: Layout) -> None:
@@ -135,9 +139,6 @@ def _convert(source: Source, layout: Layout, weight_kg: float | None, notes: lis
             f"{role} from {column.name}" + (f" ({column.unit.replace('_', '/')})" if role in DOSING else "")
         )
     notes.append(f"{source.path.name}: {', '.join(read)}.")
-    used = {source.columns[role].name for role in converted}
-    if unread := [name for name in source.header if "propofol" in name.casefold() and name not in used]:
-        notes.append(f"{source.path.name}: not read: {', '.join(unread)}.")
     return converted
 
 

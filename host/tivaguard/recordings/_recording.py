@@ -38,7 +38,8 @@ class DosingGap:
 class Recording:
     """`infused` is the running total in mg, straight between its points. `boluses` are single doses in mg.
 
-    `cuff` has each measurement once, however long the monitor repeated it. `notes` say how the file was read.
+    `cuff` has each measurement once, however long the monitor repeated it. `notes` say how the file was read,
+    and `cautions` why the dose may be wrong.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Recording:
     discarded: list[Discarded] = field(default_factory=list)
     gaps: list[DosingGap] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
 
     def given_mg(self, times_s: ArrayLike) -> _Array:
         """All the drug given before each time."""

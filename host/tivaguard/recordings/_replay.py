@@ -51,7 +51,7 @@ class Replay:
                 }
                 for group in recording.discarded
             ],
-            "notes": recording.notes,
+            "notes": [*recording.notes, *(f"Warning: {text}." for text in recording.cautions)],
             "alarms": alarm_onsets(times_s, self.decisions),
             "changes": standing_changes(times_s, self.decisions),
         }
