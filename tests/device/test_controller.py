@@ -273,3 +273,27 @@ def test_a_new_bundle_before_any_drug_is_as_good_as_starting_with_it(policy):
         assert steps(swapped, count, map_mmhg=map_mmhg) == steps(fresh, count, map_mmhg=map_mmhg)
     with pytest.raises(ValueError, match="baseline"):
         swapped._reconfigure(small_bundle(baseline_min_mmhg=110))
+
+
+def test_a_flush_and_then_silence_does_not_end_the_cut():
+    controller = started()
+    decisions = [
+        step
+        for map_mmhg, count in ((40, 12), (230, 1), (None, 40))
+        for step in steps(controller, count, map_mmhg=map_mmhg)
+    ]
+    assert {(step["rate_mg_h"], "pressure-low" in step["alarms"]) for step in decisions[5:]} == {(0, True)}
+    # A cuff's second good reading does.
+    assert "pressure-low" not in controller.step(0, 90, 95).alarms
+
+
+@pytest.mark.parametrize("failing", ["_controller.Guard", "_controller.Blend", "_robust._scale_per_pct"])
+def test_a_new_bundle_that_does_not_fit_in_memory_changes_nothing(monkeypatch, failing):
+    def fail(*_):
+        raise MemoryError
+
+    tried, untouched = (Controller(small_bundle(limit_pct=30), 100) for _ in range(2))
+    monkeypatch.setattr("tivaguard_device.control." + failing, fail)
+    with pytest.raises(MemoryError):
+        tried._reconfigure(small_bundle(limit_pct=50))
+    assert vars(tried.step(100, 90, 95)) == vars(untouched.step(100, 90, 95))

@@ -45,11 +45,8 @@ class Blend:
         if not self._kernel or self._kernel[0] != model:
             # Reading a kernel from flash takes about as long as a step.
             steps -= 1
-            vertices, facets = (
-                unpack(self._bundle._vertices[model], 4),
-                unpack(self._bundle._facets[model], 4),
-            )
-            self._kernel = model, Search(vertices), facets
+            search = Search(unpack(self._bundle._vertices[model], 4))
+            self._kernel = model, search, unpack(self._bundle._facets[model], 4)
         coasted = (state + self._hold.increment(state, 0.0)).tolist()
         point = vector(coasted[:3] + [coasted[3 + model]]) / scales[model]
         return blend_weight(self._kernel[1], self._kernel[2], point, gauge, steps)

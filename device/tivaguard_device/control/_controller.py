@@ -104,9 +104,11 @@ class Controller:
     def _reconfigure(self, bundle: Bundle) -> None:
         """Take the limits and tuning of a bundle that has the same patient and models."""
         self._set_baseline(bundle, self._baseline_mmhg)
-        self._guard = Guard(bundle)
-        self._blend = self._blend and Blend(bundle, self._guard.hold)
+        # All that can run out of memory comes before anything is replaced.
+        guard = Guard(bundle)
+        blend = self._blend and Blend(bundle, guard.hold)
         self._falsifier.configure(bundle)
+        self._guard, self._blend = guard, blend
         self._pressure.configure(bundle.settings)
         self._pid.configure(bundle)
 

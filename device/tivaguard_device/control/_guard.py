@@ -37,9 +37,8 @@ class Guard:
 
     def loads(self, state: Array) -> Array:
         """With no drug in the hold."""
-        loads: Array = np.dot(self._from_pk, state[:3]).reshape(self._shape) + self._from_ce * column(
-            state[3:]
-        )
+        from_pk = np.dot(self._from_pk, state[:3]).reshape(self._shape)
+        loads: Array = from_pk + self._from_ce * column(state[3:])
         return loads
 
     def ceiling_mg_h(self, state: Array, loads: Array, scales: Array) -> float:
@@ -48,9 +47,8 @@ class Guard:
             return 0.0
         usable = scales * USABLE
         at_end_mg_h = np.min((column(usable) - loads) / self._per_mg_h)
-        on_the_way_mg_h = np.min(
-            (self.ce_limit_mg_l * usable - self._peak_ce_mg_l(state)) / self._ce_per_mg_h
-        )
+        room_mg_l = self.ce_limit_mg_l * usable - self._peak_ce_mg_l(state)
+        on_the_way_mg_h = np.min(room_mg_l / self._ce_per_mg_h)
         return limit(limit(at_end_mg_h, on_the_way_mg_h), self.rate_max_mg_h)
 
     def _peak_ce_mg_l(self, state: Array) -> Array:

@@ -31,7 +31,8 @@ class PressureWatch:
             self._disagreed_s = 0
             return
         self._disagreed_s += self._sample_s
-        if self._disagreed_s > _CONFIRM_S:
+        # One reading and then silence may be a flush, so it takes another reading to end the cut.
+        if self._disagreed_s > _CONFIRM_S and not (self.low and drop_pct is None):
             self.low = not self.low
             self._disagreed_s = 0
 

@@ -60,10 +60,10 @@ class RobustFalsifier(Falsifier):
             self._measured_pct, self._envelope_pct - (0 if marked else CREEP_PCT_S * span_s)
         )
         excess_pct = self._predicted_pct - (self._envelope_pct + MARGIN_PCT)
-        lasting_pct = excess_pct + self._shrinkage_pct(span_s) * LOOK_AHEAD
+        lasting_pct = excess_pct + self._trend_pct(span_s) * LOOK_AHEAD
         quiet = self._envelope_pct - self._measured_pct < QUIET_PCT and not marked
         if quiet:
-            self._evidence_s = np.minimum(self._evidence_s + (lasting_pct > 0) * float(span_s), CONFIRM_S)
+            self._evidence_s = self._evidence_s + (lasting_pct > 0) * float(span_s)
         self._evidence_s = self._evidence_s * (excess_pct > 0)
         self._release(excess_pct, marked)
         self._gap_s = 0
@@ -73,12 +73,12 @@ class RobustFalsifier(Falsifier):
         self._measured_pct += weight * (measured_pct - self._measured_pct)
         self._predicted_pct += (predicted_pct - self._predicted_pct) * weight
 
-    def _shrinkage_pct(self, span_s: float) -> Array:
-        """How far each error lies under its recent average: 0 or negative."""
+    def _trend_pct(self, span_s: float) -> Array:
+        """How far each error lies over its recent average. It is negative for one that is dying away."""
         error_pct = self._predicted_pct - self._measured_pct
         self._earlier_error_pct += (error_pct - self._earlier_error_pct) * (1 - math.exp(-span_s / TREND_S))
-        shrinkage_pct: Array = np.minimum(error_pct - self._earlier_error_pct, 0.0)
-        return shrinkage_pct
+        trend_pct: Array = error_pct - self._earlier_error_pct
+        return trend_pct
 
     def _release(self, excess_pct: Array, marked: bool) -> None:
         scales = excess_pct * self._scale_per_pct * (self._evidence_s >= CONFIRM_S) + 1.0
