@@ -296,4 +296,6 @@ def test_a_new_bundle_that_does_not_fit_in_memory_changes_nothing(monkeypatch, f
     monkeypatch.setattr("tivaguard_device.control." + failing, fail)
     with pytest.raises(MemoryError):
         tried._reconfigure(small_bundle(limit_pct=50))
-    assert vars(tried.step(100, 90, 95)) == vars(untouched.step(100, 90, 95))
+    # This much takes the state from well inside the old kernels to past the new.
+    for _ in range(120):
+        assert vars(tried.step(2, 90, None)) == vars(untouched.step(2, 90, None))
