@@ -306,3 +306,8 @@ def test_a_flush_of_a_line_that_is_not_in_is_no_baseline(read, level_mmhg, lasts
 def test_priming_the_line_does_not_lose_the_baseline(read, first_mg_h, baseline_mmhg):
     rows = [(t, first_mg_h * (t == 5) + 600 * (t >= 600), 100 if t > 60 else "") for t in range(0, 900, 5)]
     assert find_baseline(read(table(PLAIN, rows))) == baseline_mmhg
+
+
+def test_a_pause_in_a_file_that_begins_in_mid_case_gives_no_baseline(read):
+    rows = [(t, 0 if 30 <= t < 300 else 600, 65) for t in range(0, 900, 5)]
+    assert find_baseline(read(table(PLAIN, rows))) is None

@@ -24,7 +24,9 @@ def find_baseline(recording: Recording) -> float | None:
     once, at the time it appeared.
     """
     for drug_s in _drug_starts_s(recording):
-        if drug_s > recording.start_s and (found_mmhg := _pressure_before(recording, drug_s)):
+        if drug_s <= recording.start_s:
+            return None
+        if found_mmhg := _pressure_before(recording, drug_s):
             return found_mmhg
     return None
 
