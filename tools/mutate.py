@@ -34,7 +34,7 @@ PACKAGE = "device/tivaguard_device"
 SUITES = {
     "control/_[a-z]*.py": "blend controller falsifier guard pid predictor pressure projection robust",
     "firmware/_ledger.py": "ledger",
-    "firmware/_supervisor.py": "cycle recovery supervisor",
+    "firmware/_supervisor.py": "cycle recovery requests supervisor",
 }
 _SURVIVED, _KILLED = 10, 11
 
